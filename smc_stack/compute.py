@@ -1,0 +1,77 @@
+"""How the library runs JAX: local precision, fixed-size buffers, seeds and threads."""
+
+import functools
+import os
+import zlib
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, ParamSpec, TypeVar
+
+import jax
+import numpy as np
+
+P = ParamSpec("P")
+T = TypeVar("T")
+U = TypeVar("U")
+
+
+def in_float64(function: Callable[P, T]) -> Callable[P, T]:
+    """Allow float64 during a call, leaving the user's JAX settings alone."""
+
+    @functools.wraps(function)
+    def wrapper(*args: P.args, **kwargs: P.kwargs) -> T:
+        with jax.enable_x64(True):
+            return function(*args, **kwargs)
+
+    return wrapper
+
+
+def compiled(function: Callable[..., Any], static: int | tuple[int, ...] = ()) -> Any:
+    """`jax.jit` with float64 allowed, and the widest vectors that the processor has."""
+    options = {"xla_cpu_prefer_vector_width": 512}
+    return in_float64(jax.jit(function, static_argnums=static, compiler_options=options))
+
+
+def padded(rows: np.ndarray, length: int, dtype: Any = None) -> np.ndarray:
+    """`rows` at the top of a buffer of fixed length, so that no new length compiles."""
+    buffer = np.zeros((length, *rows.shape[1:]), dtype or rows.dtype)
+    buffer[: len(rows)] = rows
+    return buffer
+
+
+def spans(total: int, length: int) -> list[slice]:
+    return [slice(start, min(start + length, total)) for start in range(0, total, length)]
+
+
+def derive_seed(*parts: int | str) -> int:
+    """An independent seed for each distinct tuple of parts."""
+    words = [zlib.crc32(part.encode()) if isinstance(part, str) else part for part in parts]
+    return int(np.random.SeedSequence([len(words), *words]).generate_state(1, np.uint64)[0] >> 1)
+
+
+def key_words(seed: int) -> np.ndarray:
+    """A seed as the two words of a JAX key."""
+    return np.array(divmod(seed, 2**32), np.uint32)
+
+
+def as_key(words: Any) -> jax.Array:
+    return jax.random.wrap_key_data(words, impl="threefry2x32")
+
+
+def usable_cores() -> int:
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def side_by_side(function: Callable[[T], U], items: Iterable[T], threads: bool = True) -> list[U]:
+    """Map over threads; compiled programs release the interpreter lock."""
+    items = list(items)
+    workers = min(usable_cores(), len(items))
+    if workers < 2 or not threads:
+        return [function(item) for item in items]
+    pool = ThreadPoolExecutor(workers)
+    try:
+        return list(pool.map(function, items))
+    finally:
+        pool.shutdown(cancel_futures=True)

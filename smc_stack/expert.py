@@ -1,0 +1,134 @@
+"""What an expert is.
+
+Users implement `Expert`: three pure functions over a state. The stack itself speaks to a
+`Runner`, which takes many rows in a call. `experts.scanned` makes a runner of any expert;
+`SMC` is one already, because it steers its own loop.
+"""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple, Protocol, runtime_checkable
+
+import numpy as np
+
+Arrays = dict[str, np.ndarray]
+Records = dict[str, Arrays]
+"""Tables that a runner keeps about itself, by name. Each has a `step` column."""
+
+
+class Predictive(Protocol):
+    """The distribution of the next observation. Every NumPyro distribution is one.
+
+    It is a JAX pytree with `log_prob`. Its `mean`, `variance` and `sample(key)` are used if it
+    has them. A classifier's `log_prob` takes the position of a label in its `classes`.
+
+    >>> import numpyro.distributions as dist
+    >>> predictive: ss.Predictive = dist.Normal(0.0, 1.0)
+    >>> round(float(predictive.log_prob(0.0)), 3)
+    -0.919
+    """
+
+    def log_prob(self, value: Any) -> Any: ...
+
+
+@runtime_checkable
+class Expert(Protocol):
+    """Anything that predicts one observation and then learns from it.
+
+    The state is a pytree of arrays. `predict` and `update` are compiled, so they use
+    `jax.numpy`. `x` is the row of covariates that may inform `y`; it is empty if there are
+    none. Optional attributes: `columns`, `known_ahead` and `lags` choose covariates, as for
+    `experts.Linear`, and `classes` lists a classifier's labels.
+
+    >>> import numpyro.distributions as dist
+    >>> class Smoothed:
+    ...     def init(self, key, y, x):
+    ...         return y.var()
+    ...     def predict(self, variance, x):
+    ...         return dist.Normal(0.0, variance**0.5)
+    ...     def update(self, variance, y, x):
+    ...         return 0.94 * variance + 0.06 * y**2
+    >>> len(ss.Stack({"mine": Smoothed()}).update(ss.sp500()).log_scores)
+    1227
+    """
+
+    def init(self, key: Any, y: np.ndarray, x: np.ndarray) -> Any:
+        """Set scales and hyperparameters from the warm-up, which `update` is given next."""
+
+    def predict(self, state: Any, x: Any) -> Predictive:
+        """The distribution of the next observation."""
+
+    def update(self, state: Any, y: Any, x: Any) -> Any:
+        """The state after one observation."""
+
+
+class Outline(NamedTuple):
+    """Where each of several distributions lies. NaN moments are unknown or undefined."""
+
+    mean: np.ndarray
+    variance: np.ndarray
+    centre: np.ndarray
+    spread: np.ndarray
+
+
+class Densities(Protocol):
+    """One expert's predictive distributions for consecutive rows, evaluated on demand."""
+
+    discrete: bool
+
+    def outline(self) -> Outline: ...
+
+    def log_prob(self, points: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """Log densities at `points[i]` under the distribution of row `rows[i]`; rows ascend."""
+
+
+class Block(NamedTuple):
+    """What a runner reports for consecutive rows."""
+
+    log_scores: np.ndarray
+    """One for each row; it stops short if the expert failed."""
+    densities: Densities
+    records: Callable[[], Records]
+    failure: str | None = None
+    advice: str | None = None
+
+
+class Draws(NamedTuple):
+    """One future step of many paths, with each path's conditional moments (NaN if unknown)."""
+
+    value: np.ndarray
+    mean: np.ndarray
+    variance: np.ndarray
+
+
+@runtime_checkable
+class Runner(Protocol):
+    def start(self, seed: int, y: np.ndarray, x: np.ndarray) -> Any: ...
+
+    def run(self, state: Any, y: np.ndarray, x: np.ndarray) -> tuple[Any, Block]: ...
+
+    def next_densities(self, state: Any, x: np.ndarray) -> Densities: ...
+
+    def paths(self, state: Any, x: np.ndarray, count: int, seed: int) -> Iterator[Draws]:
+        """Simulate `count` futures, a step at a time and without end."""
+
+    def pack(self, state: Any) -> Arrays: ...
+
+    def unpack(self, arrays: Arrays, seed: int, y: np.ndarray, x: np.ndarray) -> Any:
+        """The state that `pack` was given. The other arguments are those of `start`."""
+
+    def fingerprint(self, state: Any, x: np.ndarray) -> np.ndarray:
+        """Numbers that change if the code behind the expert does."""
+
+    def recipe(self) -> Mapping[str, Any] | None:
+        """Settings that rebuild a built-in expert; None for one with users' code."""
+
+
+def join_records(parts: Sequence[Records]) -> Records:
+    tables: dict[str, list[Arrays]] = {}
+    for part in parts:
+        for name, table in part.items():
+            tables.setdefault(name, []).append(table)
+    return {
+        name: {column: np.concatenate([piece[column] for piece in pieces]) for column in pieces[0]}
+        for name, pieces in tables.items()
+    }

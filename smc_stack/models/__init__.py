@@ -1,0 +1,35 @@
+"""Built-in volatility models: NumPyro functions that know nothing of the filter.
+
+Every factory takes `innovations` ("normal", "t", "skew_t" or "ged"), `mean` ("zero",
+"constant" or "ar1") and `priors`. The last maps a parameter's name to a NumPyro distribution,
+to text such as "Beta(2, 8)", or to a number that fixes it; priors describe the data divided by
+its scale. Orders follow `arch`: `p` lags of the shock and `q` of the variance.
+"""
+
+from smc_stack.models.catalogue import (
+    aparch,
+    component_egarch,
+    egarch,
+    ewma,
+    garch,
+    garch_x,
+    gjr_garch,
+    markov_switching,
+    range_garch,
+    score_driven,
+    stochastic_volatility,
+)
+
+__all__ = [
+    "aparch",
+    "component_egarch",
+    "egarch",
+    "ewma",
+    "garch",
+    "garch_x",
+    "gjr_garch",
+    "markov_switching",
+    "range_garch",
+    "score_driven",
+    "stochastic_volatility",
+]

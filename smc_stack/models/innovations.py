@@ -1,0 +1,160 @@
+"""Laws for the shock, each with mean zero and variance one before `loc` and `scale`."""
+
+import math
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpyro.distributions as dist
+from jax.scipy.special import gammaln
+from numpyro.distributions import constraints
+
+from smc_stack.models.priors import Sampler, above, between
+
+
+class _Standardised(dist.Distribution):
+    """A location-scale family whose `loc` is its mean and whose `scale` is its deviation."""
+
+    support = constraints.real
+
+    def __init__(self, loc: Any, scale: Any, *shapes: Any) -> None:
+        values = (loc, scale, *shapes)
+        for name, value in zip(self.arg_constraints, values, strict=True):
+            setattr(self, name, value)
+        super().__init__(jnp.broadcast_shapes(*map(jnp.shape, values)), validate_args=False)
+
+    @property
+    def mean(self) -> Any:
+        return jnp.broadcast_to(self.loc, self.batch_shape)
+
+    @property
+    def variance(self) -> Any:
+        return jnp.broadcast_to(self.scale**2, self.batch_shape)
+
+
+def _t_peak(nu: Any) -> Any:
+    """The log density at zero of a Student-t with unit variance."""
+    return gammaln((nu + 1) / 2) - gammaln(nu / 2) - 0.5 * jnp.log(math.pi * (nu - 2))
+
+
+def _t_decay(nu: Any, z: Any) -> Any:
+    # log1p costs twice as much, for a relative accuracy near zero that a sum cannot use.
+    return (nu + 1) / 2 * jnp.log(1 + z**2 * (1 / (nu - 2)))
+
+
+def _t_sample(key: Any, nu: Any, shape: tuple[int, ...]) -> Any:
+    """Bailey's polar method, which needs no rejection loop."""
+    radius, angle = jax.random.uniform(key, (2, *shape))
+    return jnp.sqrt((nu - 2) * jnp.expm1(-2 / nu * jnp.log1p(-radius))) * jnp.cos(math.tau * angle)
+
+
+class UnitT(_Standardised):
+    """Student's t, rescaled to unit variance."""
+
+    arg_constraints: ClassVar = {
+        "loc": constraints.real,
+        "scale": constraints.positive,
+        "nu": constraints.greater_than(2),
+    }
+
+    def log_prob(self, value: Any) -> Any:
+        z = (value - self.loc) / self.scale
+        return _t_peak(self.nu) - jnp.log(self.scale) - _t_decay(self.nu, z)
+
+    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Any:
+        return self.loc + self.scale * _t_sample(key, self.nu, self.shape(sample_shape))
+
+
+class SkewT(_Standardised):
+    """Hansen's (1994) skewed t. A negative `skew` makes the left tail the longer."""
+
+    arg_constraints: ClassVar = {**UnitT.arg_constraints, "skew": constraints.interval(-1, 1)}
+
+    def _shift_and_stretch(self) -> tuple[Any, Any]:
+        shift = 4 * self.skew * jnp.exp(_t_peak(self.nu)) * (self.nu - 2) / (self.nu - 1)
+        return shift, jnp.sqrt(1 + 3 * self.skew**2 - shift**2)
+
+    def log_prob(self, value: Any) -> Any:
+        shift, stretch = self._shift_and_stretch()
+        z = stretch * ((value - self.loc) / self.scale) + shift
+        z *= jnp.where(z < 0, 1 / (1 - self.skew), 1 / (1 + self.skew))
+        return _t_peak(self.nu) + jnp.log(stretch) - jnp.log(self.scale) - _t_decay(self.nu, z)
+
+    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Any:
+        size_key, side_key = jax.random.split(key)
+        shape = self.shape(sample_shape)
+        shift, stretch = self._shift_and_stretch()
+        left = jax.random.uniform(side_key, shape) < (1 - self.skew) / 2
+        z = jnp.abs(_t_sample(size_key, self.nu, shape)) * (self.skew + jnp.where(left, -1, 1))
+        return self.loc + self.scale * (z - shift) / stretch
+
+
+def _ged_width(nu: Any) -> Any:
+    return jnp.exp(0.5 * (gammaln(1 / nu) - gammaln(3 / nu)))
+
+
+class GED(_Standardised):
+    """The generalised error distribution: Laplace at `nu` = 1 and normal at 2."""
+
+    arg_constraints: ClassVar = {**UnitT.arg_constraints, "nu": constraints.positive}
+
+    def log_prob(self, value: Any) -> Any:
+        width = _ged_width(self.nu)
+        peak = jnp.log(self.nu / (2 * width)) - gammaln(1 / self.nu)
+        z = (value - self.loc) / self.scale
+        return peak - jnp.log(self.scale) - power(jnp.abs(z) / width, self.nu)
+
+    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Any:
+        size_key, side_key = jax.random.split(key)
+        shape = self.shape(sample_shape)
+        size = jax.random.gamma(size_key, 1 / self.nu, shape) ** (1 / self.nu)
+        return self.loc + self.scale * _ged_width(self.nu) * size * jax.random.rademacher(side_key, shape)
+
+
+def power(base: Any, exponent: Any) -> Any:
+    """`base ** exponent` for a base of zero or more, in a form that vectorises."""
+    return jnp.exp(exponent * jnp.log(jnp.maximum(base, 1e-30)))
+
+
+class Innovations(NamedTuple):
+    law: Callable[[Any, Any], dist.Distribution]
+    """From a mean and a standard deviation to the distribution of the observation."""
+    surprise: Callable[[Any], Any]
+    """One plus the score of the log scale at a standardised shock; its mean is about one."""
+
+
+def _degrees_of_freedom(sample: Sampler) -> Any:
+    # Towards 2, unit variance squeezes the bulk into a spike, which zero returns would reward.
+    return sample("nu", above(2.2, dist.LogNormal(1.5, 0.9)))
+
+
+def _t_surprise(nu: Any) -> Callable[[Any], Any]:
+    return lambda z: (nu + 1) * z**2 / (nu - 2 + z**2)
+
+
+def _normal(sample: Sampler) -> Innovations:
+    return Innovations(dist.Normal, jnp.square)
+
+
+def _t(sample: Sampler) -> Innovations:
+    nu = _degrees_of_freedom(sample)
+    return Innovations(lambda loc, scale: UnitT(loc, scale, nu), _t_surprise(nu))
+
+
+def _skew_t(sample: Sampler) -> Innovations:
+    nu = _degrees_of_freedom(sample)
+    skew = sample("skew", between(-0.9, 0.9, 0.5, 0.35))
+    return Innovations(lambda loc, scale: SkewT(loc, scale, nu, skew), _t_surprise(nu))
+
+
+def _ged(sample: Sampler) -> Innovations:
+    # Under 1 the density has a cusp at its mean, which zero returns would sharpen without end.
+    nu = sample("nu", above(1.0, dist.LogNormal(-0.9, 0.8)))
+    return Innovations(
+        lambda loc, scale: GED(loc, scale, nu),
+        lambda z: nu * power(jnp.abs(z) / _ged_width(nu), nu),
+    )
+
+
+INNOVATIONS = {"normal": _normal, "t": _t, "skew_t": _skew_t, "ged": _ged}

@@ -1,0 +1,86 @@
+"""Default priors that a user can replace, and priors written as text."""
+
+import ast
+import math
+import numbers
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+from numpyro.distributions import constraints
+from numpyro.distributions.transforms import AffineTransform, SigmoidTransform
+
+from smc_stack.errors import InputError, unknown
+
+Sampler = Callable[[str, Any], Any]
+"""From a parameter's name and its default prior (or fixed value) to the parameter."""
+
+_FAMILIES = (
+    "Beta Cauchy Exponential Gamma HalfCauchy HalfNormal InverseGamma Kumaraswamy Laplace "
+    "LogNormal LogUniform Normal StudentT TruncatedNormal Uniform Weibull"
+).split()
+
+
+def between(low: Any, high: Any, centre: float, width: float) -> dist.Distribution:
+    """A logit-normal law on an interval, whose median lies the share `centre` of the way up."""
+    logit = dist.Normal(math.log(centre / (1 - centre)), width)
+    stretch = AffineTransform(low, high - low, domain=constraints.unit_interval)
+    return dist.TransformedDistribution(logit, [SigmoidTransform(), stretch])
+
+
+def above(low: Any, excess: dist.Distribution) -> dist.Distribution:
+    return dist.TransformedDistribution(excess, AffineTransform(low, 1.0, constraints.positive))
+
+
+def parse_prior(name: str, prior: Any) -> Any:
+    """A distribution, a fixed number, or text such as "Beta(2, 8)", which is never executed."""
+    if isinstance(prior, dist.Distribution):
+        return prior
+    if isinstance(prior, numbers.Real) and not isinstance(prior, bool) and np.isfinite(float(prior)):
+        return float(prior)
+    try:
+        call = ast.parse(prior.strip(), mode="eval").body
+        if not (isinstance(call, ast.Call) and isinstance(call.func, ast.Name)):
+            raise ValueError("it is not a call")
+        if call.func.id not in _FAMILIES:
+            raise unknown("distribution", call.func.id, _FAMILIES)
+        arguments = [float(ast.literal_eval(argument)) for argument in call.args]
+        keywords = {str(k.arg): float(ast.literal_eval(k.value)) for k in call.keywords}
+        return getattr(dist, call.func.id)(*arguments, **keywords, validate_args=True)
+    except (AttributeError, SyntaxError, TypeError, ValueError) as error:
+        raise InputError(
+            f"The prior of {name} cannot be {prior!r} ({error}). Give a NumPyro distribution, "
+            'text such as "Beta(2, 8)", or a number to fix the parameter.'
+        ) from None
+
+
+def prior_as_setting(prior: Any) -> str | float | None:
+    """The text or number that `parse_prior` turns into this prior, if there is one."""
+    if not isinstance(prior, dist.Distribution):
+        return prior if isinstance(prior, str) else float(prior)
+    family = type(prior).__name__
+    if family not in _FAMILIES or type(prior) is not getattr(dist, family) or prior.batch_shape:
+        return None
+    values = (f"{name}={float(getattr(prior, name))!r}" for name in prior.arg_constraints)
+    return f"{family}({', '.join(values)})"
+
+
+class Priors:
+    """A `Sampler` for one call of a model, which prefers the user's priors."""
+
+    def __init__(self, chosen: Mapping[str, Any]) -> None:
+        self.chosen = chosen
+        self.names: list[str] = []
+
+    def __call__(self, name: str, default: Any) -> Any:
+        self.names.append(name)
+        prior = self.chosen.get(name, default)
+        if isinstance(prior, dist.Distribution):
+            return numpyro.sample(name, prior)
+        return numpyro.deterministic(name, prior) if name in self.chosen else prior
+
+    def check_all_used(self) -> None:
+        for name in self.chosen.keys() - set(self.names):
+            raise unknown("parameter in priors", name, self.names)

@@ -1,0 +1,89 @@
+"""A summary of an older posterior, which stands in for the data behind it.
+
+The parameters are summarised by a Gaussian in unconstrained space. A replay from the anchor
+also needs the carry that each proposed parameter would have had there: that is a linear
+regression on the cloud, kept within the range that the cloud covered. Latent states are
+summarised by a pool of draws.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+_RETAINED = 1.0
+
+
+def times(rows: Any, matrix: Any) -> Any:
+    """`rows @ matrix.T` for a few columns, as arithmetic that fuses with its neighbours."""
+    columns = range(rows.shape[1])
+    return sum((rows[:, j : j + 1] * matrix[:, j] for j in columns), np.zeros((len(rows), len(matrix))))
+
+
+class Gaussian(NamedTuple):
+    mean: Any
+    root: Any
+    inverse_root: Any
+
+    @classmethod
+    def fit(cls, position: np.ndarray, weights: np.ndarray, widen: float = 1.0) -> "Gaussian":
+        mean = np.einsum("i,ij->j", weights, position)
+        centred = (position - mean) * np.sqrt(weights)[:, None]
+        covariance = widen * centred.T @ centred
+        # The jitter is relative, since parameters may be in any unit.
+        jitter = 1e-8 * np.diag(covariance) + (1e-7 * mean) ** 2 + 1e-60
+        root = np.linalg.cholesky(covariance + np.diag(jitter))
+        return cls(mean, root, np.linalg.inv(root))
+
+    @classmethod
+    def standard(cls, dimension: int) -> "Gaussian":
+        return cls(np.zeros(dimension), np.eye(dimension), np.eye(dimension))
+
+    def whiten(self, position: Any) -> Any:
+        return times(position - self.mean, self.inverse_root)
+
+    def log_kernel(self, position: Any) -> Any:
+        return times(self.whiten(position) ** 2, np.full((1, len(self.mean)), -0.5))[:, 0]
+
+
+class Anchor(NamedTuple):
+    active: Any
+    posterior: Gaussian
+    carry: list[Any]
+    """For each leaf: mean, lowest, highest, then slopes; or a pool of latent states."""
+
+    @classmethod
+    def unused(cls, dimension: int, carry: list[Any], latent: bool) -> "Anchor":
+        """A placeholder of the right shape, so that the first real anchor compiles nothing."""
+        rows = () if latent else (3 + dimension,)
+        leaves = [np.zeros((*rows, *leaf.shape[1:])) for leaf in carry[:-1]]
+        return cls(np.array(False), Gaussian.standard(dimension), leaves)
+
+    @classmethod
+    def fit(
+        cls, position: np.ndarray, weights: np.ndarray, chosen: np.ndarray, carry: list[Any], latent: bool
+    ) -> "Anchor":
+        """`chosen` resamples the cloud, which drops broken particles and their NaN carries."""
+        posterior = Gaussian.fit(position, weights, widen=1 / _RETAINED)
+        inverse = np.linalg.pinv(posterior.whiten(position[chosen]))
+        fits = []
+        for leaf in carry[:-1]:
+            values = np.nan_to_num(np.asarray(leaf, float)[chosen])
+            if latent:
+                inner = np.arange(values.shape[1])
+                fits.append(values[inner * len(values) // len(inner), inner])
+            else:
+                mean = values.mean(0)
+                slopes = np.tensordot(inverse, values - mean, 1)
+                fits.append(np.concatenate([[mean, values.min(0), values.max(0)], slopes]))
+        return cls(np.array(True), posterior, fits)
+
+    def first_carry(self, position: Any, latent: bool) -> list[Any]:
+        if latent:
+            return self.carry
+        white = self.posterior.whiten(position)
+        carry = []
+        for fit in self.carry:
+            change = times(white, fit[3:].reshape(len(fit) - 3, fit[0].size).T)
+            carry.append(jnp.clip(fit[0] + change.reshape(-1, *fit.shape[1:]), fit[1], fit[2]))
+        return carry

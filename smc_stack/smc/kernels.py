@@ -1,0 +1,196 @@
+"""The compiled programs of the filter, vectorised over particles.
+
+A particle is a parameter vector with the carry that the data so far give it. If the step
+samples latent states, a particle holds a whole inner bootstrap filter instead: its carries
+gain a second axis, and its likelihood is that filter's unbiased estimate (SMC²).
+
+Programs are keyed by graph, so models that differ only in their priors share them, and they
+read rows from buffers of fixed length, so no length of data compiles anew.
+"""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.scipy.special import logsumexp
+
+from smc_stack.compute import as_key, compiled
+from smc_stack.smc.graph import Graph
+
+FORWARD_ROWS = 256
+LOW_ESS = 0.4  # the share of the particles below which the cloud is moved
+
+
+class Step(NamedTuple):
+    """The static part of a program: the model's step, and whether it has latent states."""
+
+    graph: Graph
+    latent: bool
+
+
+class Prepared(NamedTuple):
+    log_prior: Any
+    prior_tilt: Any
+    first_carry: list[Any]
+    parameters: list[Any]
+    constants: list[Any]
+
+
+class Rows(NamedTuple):
+    """A buffer of observations. `header` is: rows in use, first step, two words of a key."""
+
+    y: Any
+    x: Any
+    header: Any
+
+    @property
+    def used(self) -> Any:
+        return self.header[0]
+
+    def at(self, index: Any) -> dict[str, Any]:
+        key = jax.random.fold_in(as_key(self.header[2:]), self.header[1] + index)
+        # Unsigned indices spare the loop a test for negative ones.
+        return {"y": self.y[index], "x": self.x[index], "key": jax.random.key_data(key)}
+
+
+def keys_for(key: Any, *shape: int) -> Any:
+    """A distinct key for every element of an array, without the cost of splitting."""
+    offsets = jnp.arange(jnp.zeros(shape).size, dtype=jnp.uint32).reshape(shape)
+    return jnp.stack([jnp.broadcast_to(key[0], shape), key[1] + offsets], axis=-1)
+
+
+@partial(compiled, static=(0, 1))
+def draw_prior(graph: Graph, count: int, numbers: Any, key: Any) -> Any:
+    def draw(key: Any) -> Any:
+        return graph.run("position", key=key, numbers=list(numbers))[0][0]
+
+    return jax.vmap(draw)(keys_for(key, count))
+
+
+def prepare(graph: Graph, numbers: Any, position: Any) -> Prepared:
+    """All that depends on the parameters alone."""
+
+    def one(position: Any) -> Prepared:
+        outputs = graph.run(*Prepared._fields, position=position, numbers=list(numbers))
+        return Prepared(outputs[0][0], outputs[1][0], *outputs[2:])
+
+    return jax.vmap(one)(position)
+
+
+def each(
+    step: Step, outputs: tuple[str, ...], constants: Any, carry: Any, row: dict[str, Any]
+) -> Any:
+    """Outputs of the step for every particle, and for every inner particle if there are any.
+
+    A carry always ends in a placeholder, which gives a model without state its axes.
+    """
+    shared = {name: value for name, value in row.items() if name != "key"}
+
+    def one(constants: Any, carry: Any, key: Any) -> Any:
+        return step.graph.run(*outputs, constants=constants, carry=carry, key=key, **shared)
+
+    inner = jax.vmap(one, (None, 0, 0)) if step.latent else one
+    return jax.vmap(inner)(constants, carry[:-1], keys_for(row["key"], *carry[-1].shape[:-1]))
+
+
+def without_nan(log_density: Any) -> Any:
+    """NaN and infinite densities both mark a particle that has broken down."""
+    return jnp.where(log_density < jnp.inf, log_density, -jnp.inf)
+
+
+def _inner_ancestors(key: Any, log_weights: Any) -> Any:
+    """Systematic resampling of each row, in linear time."""
+    count, inner = log_weights.shape
+    weights = jnp.exp(log_weights - log_weights.max(1, keepdims=True))
+    cumulative = jnp.cumsum(weights, axis=1)
+    shift = jax.random.uniform(as_key(~key), (count, 1), weights.dtype)
+    starts = jnp.ceil(inner * (cumulative / cumulative[:, -1:]) - shift).astype(jnp.int32)
+    marks = jax.vmap(lambda at: jnp.zeros(inner, jnp.int32).at[at].add(1, mode="drop"))(starts)
+    return jnp.minimum(jnp.cumsum(marks, axis=1), inner - 1)
+
+
+def transition(step: Step, constants: Any, carry: Any, row: dict[str, Any]) -> tuple[Any, Any, Any]:
+    """The next carry, each particle's predictive density (NaN if broken) and its likelihood."""
+    after, [density], tilt = each(step, ("carry", "log_density", "tilt"), constants, carry, row)
+    likelihood = without_nan(density + sum(tilt))
+    if step.latent:
+        ancestors = _inner_ancestors(row["key"], likelihood)
+        pick = jax.vmap(lambda values, at: values.at[at].get(mode="promise_in_bounds"))
+        after = [pick(leaf, ancestors) for leaf in after]
+        sound = jnp.sum(density < jnp.inf, axis=1, dtype=density.dtype)
+        density = logsumexp(without_nan(density), axis=1) - jnp.log(sound)
+        likelihood = logsumexp(likelihood, axis=1) - jnp.log(likelihood.shape[1]).astype(sound.dtype)
+    return [*after, carry[-1]], density, likelihood
+
+
+def replay(step: Step, constants: Any, carry: Any, first: Any, rows: Rows) -> tuple[Any, Any, Any]:
+    """The carry after the rows, then the terms `first` and each log likelihood in two sums:
+    all but the last, and the last, which is the one that tempering weakens."""
+
+    def body(index: Any, state: Any) -> Any:
+        carry, total, last = state
+        carry, _, likelihood = transition(step, constants, carry, rows.at(index))
+        return carry, total + last, likelihood
+
+    start = (carry, jnp.zeros(len(first), jnp.float64), first)
+    return lax.fori_loop(jnp.uint32(0), rows.used, body, start)
+
+
+def reweight(log_weights: Any, likelihood: Any) -> tuple[Any, Any, Any]:
+    """Normalised log weights, the log of their sum before, and the effective sample size."""
+    raw = log_weights + likelihood
+    peak = jnp.maximum(raw.max(), -1e300)
+    weights = jnp.exp(raw - peak)
+    total = weights.sum()
+    log_total = peak + jnp.log(total)
+    return raw - log_total, log_total, total**2 / jnp.sum(weights**2)
+
+
+class Forward(NamedTuple):
+    """Where `forward` stopped. `before` and `likelihood` let the last row be tempered."""
+
+    done: Any
+    carry: Any
+    log_weights: Any
+    log_target: Any
+    before: Any
+    likelihood: Any
+    trace: Any
+    """By row: the log score, the gain in log evidence and the effective sample size."""
+
+
+@partial(compiled, static=0)
+def forward(
+    step: Step, constants: Any, carry: Any, log_weights: Any, log_target: Any, rows: Rows
+) -> Forward:
+    """Score and reweight, row by row, until the effective sample size is low."""
+    count = len(log_weights)
+
+    def body(state: tuple[Forward, Any]) -> tuple[Forward, Any]:
+        now, _ = state
+        carry, density, likelihood = transition(step, constants, now.carry, rows.at(now.done))
+        log_weights, gain, ess = reweight(now.log_weights, likelihood)
+        tilted = step.graph.outputs["tilt"] or step.latent
+        score = reweight(now.log_weights, without_nan(density))[1] if tilted else gain
+        sound = jnp.sum(jnp.where(density < jnp.inf, jnp.exp(now.log_weights), 0.0))
+        score -= jnp.log(jnp.maximum(sound, 1e-300))
+        trace = lax.dynamic_update_index_in_dim(now.trace, jnp.stack([score, gain, ess]), now.done, 0)
+        before = (now.log_weights, now.log_target)
+        log_target = now.log_target + likelihood
+        return Forward(now.done + 1, carry, log_weights, log_target, before, likelihood, trace), ess
+
+    def healthy(state: tuple[Forward, Any]) -> Any:
+        return (state[0].done < rows.used) & (state[1] >= LOW_ESS * count)
+
+    start = Forward(
+        jnp.uint32(0),
+        carry,
+        log_weights,
+        log_target,
+        (log_weights, log_target),
+        jnp.zeros(count, rows.y.dtype),
+        jnp.zeros((len(rows.y), 3)),
+    )
+    return lax.while_loop(healthy, body, (start, jnp.float64(count)))[0]
