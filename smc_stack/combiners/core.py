@@ -1,0 +1,175 @@
+"""What a combiner is, and the one loop that runs any of them."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.scipy.special import logsumexp
+
+from smc_stack.compute import compiled, in_float64, padded, spans
+from smc_stack.errors import InputError, check_number, unknown, users_error
+
+Prior = Sequence[float] | Mapping[str, float] | None
+_ROWS = 512
+
+
+@dataclass(frozen=True, repr=False)
+class Combiner:
+    """A rule that turns past log scores into weights, as two pure functions.
+
+    `init(log_prior)` returns a state, and `update(state, log_scores)` the state after one row.
+    A state is the array of log weights, or a NamedTuple with the field `log_weights`; they need
+    not be normalised. `update` is compiled. It never sees an absent expert's NaN, nor a row in
+    which every density is zero. `prior` gives positive first weights, in order or by name.
+
+    >>> cautious = ss.Combiner(lambda log_prior: log_prior, lambda w, scores: w + 0.1 * scores)
+    >>> ss.combine([[0.0, -1.0], [0.0, -1.0]], cautious).weights.round(3).values.tolist()
+    [[0.5, 0.5], [0.525, 0.475]]
+    """
+
+    init: Callable[[Any], Any]
+    update: Callable[[Any, Any], Any]
+    name: str = "custom"
+    prior: Prior = None
+    _settings: Mapping[str, Any] | None = field(default=None, kw_only=True)
+    """The arguments that rebuild a built-in rule."""
+
+    def __repr__(self) -> str:
+        shown = {k: v for k, v in (self._settings or {}).items() if v is not None}
+        return f"{self.name}({', '.join(f'{key}={value!r}' for key, value in shown.items())})"
+
+
+def built_in(name: str, init: Any, update: Any, prior: Prior, **settings: Any) -> Combiner:
+    if prior is not None:
+        if isinstance(prior, str) or not np.iterable(prior):
+            raise InputError(f"prior must list a positive weight for each expert, not {prior!r}.")
+        checked = partial(check_number, "Each prior weight", interval="(0, inf)")
+        if hasattr(prior, "items"):
+            prior = {str(key): checked(value) for key, value in prior.items()}
+        else:
+            prior = [checked(value) for value in np.asarray(prior, object).tolist()]
+    return Combiner(init, update, name, prior, _settings={**settings, "prior": prior})
+
+
+def log_prior_of(combiner: Combiner, names: Sequence[str]) -> np.ndarray:
+    prior: Any = np.ones(len(names)) if combiner.prior is None else combiner.prior
+    if isinstance(prior, Mapping):
+        for name in prior.keys() - set(names):
+            raise unknown("expert in prior", name, names)
+        prior = [prior[name] for name in names if name in prior]
+    weights = np.asarray(prior, float)
+    if weights.shape != (len(names),) or not ((weights > 0) & np.isfinite(weights)).all():
+        raise InputError(f"prior needs one positive weight for each of the {len(names)} experts.")
+    return np.log(weights / weights.sum())
+
+
+def normalised(log_weights: Any, fallback: Any) -> Any:
+    """Log weights that sum to one; those of `fallback` if none is left."""
+    log_weights = jnp.where(jnp.all(log_weights == -jnp.inf), fallback, log_weights)
+    shifted = log_weights - log_weights.max()
+    return shifted - jnp.log(jnp.exp(shifted).sum())
+
+
+def log_weights_of(state: Any) -> Any:
+    return getattr(state, "log_weights", state)
+
+
+class Outcome(NamedTuple):
+    log_weights: Any
+    """The weights that forecast the row, with none on an absent expert."""
+    log_score: Any
+
+
+def advance(update: Any, state: Any, row: Any) -> tuple[Any, Outcome]:
+    """Score one row with the weights from before it, then learn from it."""
+    raw = log_weights_of(state)
+    before = normalised(raw, 0.0)
+    absent = jnp.isnan(row)
+    hidden = jnp.where(absent & ~absent.all(), -jnp.inf, 0.0)
+    used = normalised(before + hidden, hidden)
+    score = logsumexp(used + jnp.where(absent, -jnp.inf, row))
+    # An absent expert is given the mixture's own score, which is neither good nor bad news.
+    after = update(state, row if getattr(update, "takes_absences", False) else jnp.where(absent, score, row))
+    # It also keeps its share exactly, whatever the rule does to weights as time passes.
+    present = logsumexp(before + hidden) + normalised(log_weights_of(after) + hidden, used)
+    held = jnp.where(absent.any(), jnp.where(absent, before, present), log_weights_of(after))
+    after = after._replace(log_weights=held) if hasattr(after, "log_weights") else held
+    informative = jnp.isfinite(row).any()
+    after = jax.tree.map(lambda new, old: jnp.where(informative, new, old), after, state)
+    return after, Outcome(used, jnp.where(absent.all(), jnp.nan, score))
+
+
+@partial(compiled, static=(0, 1))
+def _run(update: Any, layout: Any, flat: Any, rows: Any, count: Any) -> tuple[Any, Any]:
+    """States cross as one vector, because each array costs microseconds on every live step."""
+
+    def body(index: Any, carry: Any) -> Any:
+        state, table = carry
+        state, outcome = advance(update, state, rows[index])
+        line = jnp.append(jnp.exp(outcome.log_weights), outcome.log_score)
+        return state, table.at[index].set(line)
+
+    table = jnp.zeros((len(rows), rows.shape[1] + 1))
+    state, table = lax.fori_loop(0, count, body, (_unflatten(layout, flat), table))
+    return jnp.concatenate([jnp.ravel(leaf).astype(float) for leaf in jax.tree.leaves(state)]), table
+
+
+def _unflatten(layout: Any, flat: Any) -> Any:
+    structure, shapes = layout
+    leaves, start = [], 0
+    for shape, dtype in shapes:
+        size = int(np.prod(shape))
+        leaves.append(flat[start : start + size].reshape(shape).astype(dtype))
+        start += size
+    return jax.tree.unflatten(structure, leaves)
+
+
+class Running:
+    """A combiner set up for named experts. Its states are flat vectors."""
+
+    @in_float64
+    def __init__(self, combiner: Combiner, names: Sequence[str]) -> None:
+        self.combiner, self.width = combiner, len(names)
+        log_prior = log_prior_of(combiner, names)
+        try:
+            state = combiner.init(log_prior)
+            if np.shape(log_weights_of(state)) != (self.width,):
+                raise ValueError("its state must be, or have the field, log_weights: one per expert")
+            typed = state
+            if combiner._settings is None:  # a user's counter may start as 0 and become real
+                typed = jax.eval_shape(lambda s: advance(combiner.update, s, jnp.asarray(log_prior))[0], state)
+        except Exception as error:
+            raise users_error(f"The combiner {combiner.name!r}", error) from error
+        leaves, structure = jax.tree.flatten(state)
+        types = [np.result_type(getattr(leaf, "dtype", leaf)) for leaf in jax.tree.leaves(typed)]
+        self._layout = structure, tuple(zip(map(np.shape, leaves), types, strict=True))
+        self.first = np.concatenate([np.ravel(leaf) for leaf in leaves]).astype(float)
+
+    def run(self, state: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The state after the rows, the weights that forecast each, and the mixture's scores."""
+        tables = [np.zeros((0, self.width + 1))]
+        for span in spans(len(rows), _ROWS):
+            count = span.stop - span.start
+            state, table = _run(self.combiner.update, self._layout, state, padded(rows[span], _ROWS), count)
+            tables.append(np.asarray(table)[:count])
+        table = np.concatenate(tables)
+        if np.isnan(table[:, :-1]).any():
+            row = np.isnan(table[:, :-1]).any(axis=1).argmax()
+            raise InputError(
+                f"The combiner {self.combiner.name!r} gave NaN weights at row {row + 1} of this "
+                "update. Its update must return log weights that are finite or minus infinity."
+            )
+        return np.asarray(state), table[:, :-1], table[:, -1]
+
+    def weights(self, state: np.ndarray, absent: Any = False) -> np.ndarray:
+        """The weights for the next row."""
+        return self.run(state, np.where(absent, np.nan, np.zeros((1, self.width))))[1][0]
+
+    def fingerprint(self) -> np.ndarray:
+        rows = np.sin(np.arange(40.0 * self.width) ** 2).reshape(40, -1) * np.arange(1, 41)[:, None] / 8
+        return self.run(self.first, rows)[1].ravel()

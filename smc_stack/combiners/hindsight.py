@@ -1,0 +1,57 @@
+"""The best fixed weights in hindsight: a baseline, never a forecast."""
+
+import numpy as np
+
+from smc_stack.combiners.core import Combiner, Prior, built_in
+from smc_stack.combiners.multiplicative import equal
+from smc_stack.combiners.projection import minimise_on_simplex
+from smc_stack.compute import compiled
+from smc_stack.errors import warn
+
+_GAP = 1e-9
+_minimise = compiled(minimise_on_simplex)
+
+
+def bcrp(*, prior: Prior = None) -> Combiner:
+    """The best constant weights for a whole table, to 1e-9 in mean log score. For `combine` only.
+
+    The search starts at `prior`.
+
+    >>> ss.combine([[0.0, -9.0], [-9.0, 0.0]], ss.combiners.bcrp()).weights.values[0].round(3)
+    array([0.5, 0.5])
+    """
+    fixed = equal()
+    return built_in("bcrp", fixed.init, fixed.update, prior)
+
+
+def best_constant_weights(log_scores: np.ndarray, start: np.ndarray) -> np.ndarray:
+    """Projected Newton steps, until concavity certifies the gap: it is at most the largest
+    partial derivative towards a vertex. With absent experts the score is not concave, and the
+    same test certifies only that no direction improves it."""
+    rows = log_scores[np.isfinite(log_scores).any(axis=1)]
+    if not len(rows):
+        return start
+    present = (~np.isnan(rows)).astype(float)
+    densities = np.nan_to_num(np.exp(rows - np.nanmax(rows, axis=1, keepdims=True)))
+
+    def score(weights: np.ndarray) -> float:
+        with np.errstate(all="ignore"):
+            return float(np.mean(np.log(densities @ weights / (present @ weights))))
+
+    weights = start
+    for _ in range(500):
+        ratios = densities / (densities @ weights)[:, None]
+        ratios -= present / (present @ weights)[:, None]
+        slope = ratios.mean(axis=0)
+        if slope.max() <= _GAP:
+            return weights
+        curvature = ratios.T @ ratios / len(rows)
+        curvature += 1 + np.diag(1e-9 * np.diag(curvature) + 1e-12)  # 1 is free on the simplex
+        step = np.asarray(_minimise(curvature, curvature @ weights + slope, weights)) - weights
+        reached = score(weights) - 1e-15
+        while not score(weights + step) >= reached + 0.1 * slope @ step and np.abs(step).max() > 1e-17:
+            step /= 2
+        weights = np.maximum(weights + step, 0)
+    if slope.max() > 1e-6:
+        warn(f"bcrp stopped with its mean log score up to {slope.max():.2g} short of the best.")
+    return weights

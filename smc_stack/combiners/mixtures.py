@@ -1,0 +1,108 @@
+"""Combiners of combiners: Bayes' rule over the mixtures that several rules make."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import logsumexp
+
+from smc_stack.combiners import multiplicative
+from smc_stack.combiners.core import Combiner, Prior, advance, built_in, log_weights_of, normalised
+from smc_stack.combiners.multiplicative import blend, bma, posterior, soft_bayes_update
+from smc_stack.combiners.newton import newton_start, newton_update, ons
+from smc_stack.errors import InputError
+
+AUTO_SHARE = 0.1
+_FIXED_RATES = [(eta, share) for eta in (1.0, 0.3, 0.1, 0.03) for share in (0.1, 0.01, 1e-3, 1e-4)]
+
+
+class State(NamedTuple):
+    log_weights: Any
+    """The effective weights on the experts."""
+    member_log_weights: Any
+    families: tuple[Any, ...]
+    """For each update function, the states of its members, stacked."""
+    share: Any
+    steps: Any
+
+
+@dataclass(frozen=True)
+class _Update:
+    updates: tuple[Any, ...]
+    takes_absences = True  # each member fills in its own mixture's score
+
+    def __call__(self, state: State, log_scores: Any) -> State:
+        before = _members(state.families)
+        absent = jnp.isnan(log_scores)
+        relative = jnp.where(absent, -jnp.inf, log_scores - jnp.nanmax(log_scores))
+        # A member is judged as the whole mixture is: absent experts score what the mixture did.
+        present = normalised(jnp.where(absent, -jnp.inf, state.log_weights), 0.0)
+        filled = jnp.where(absent, logsumexp(present + relative), relative)
+        scores = jnp.maximum(logsumexp(before + filled, axis=1), -1e300)
+        steps = state.steps + 1
+        top = blend(posterior(state.member_log_weights, scores), -np.log(len(scores)), state.share / steps)
+        families = tuple(
+            jax.vmap(partial(advance, update), (0, None))(family, log_scores)[0]
+            for update, family in zip(self.updates, state.families, strict=True)
+        )
+        effective = logsumexp(top[:, None] + _members(families), axis=0)
+        return State(effective, top, families, state.share, steps)
+
+
+def _members(families: Sequence[Any]) -> Any:
+    raw = jnp.concatenate([log_weights_of(family) for family in families])
+    return jax.vmap(normalised, (0, None))(raw, 0.0)
+
+
+def _start(families: Sequence[Sequence[Any]], share: float) -> State:
+    stacked = tuple(jax.tree.map(lambda *leaves: np.stack(leaves), *family) for family in families)
+    weights = np.exp(np.concatenate([log_weights_of(family) for family in stacked]))
+    weights /= weights.sum(axis=1, keepdims=True)
+    return State(np.log(weights.mean(axis=0)), np.full(len(weights), -np.log(len(weights))), stacked, share, 0.0)
+
+
+def hybrid(rule: Combiner | None = None, *, prior: Prior = None) -> Combiner:
+    """Bayes' rule over `bma` and a stacking `rule` (default `ons`).
+
+    Its regret to the best of K experts is at most ln K + ln 2.
+
+    >>> ss.combiners.hybrid(ss.combiners.eg())
+    hybrid(rule=eg(eta=0.01, share=0.0))
+    """
+    stacking, bayes = ons() if rule is None else rule, bma()
+    if not isinstance(stacking, Combiner) or stacking.name == "bcrp":
+        raise InputError(f"rule must be an online combiner, such as ons(), not {rule!r}.")
+    if stacking.prior is not None:
+        raise InputError("Give the prior to hybrid itself, which passes it to its rule.")
+
+    def init(log_prior: Any) -> State:
+        return _start([[bayes.init(log_prior)], [stacking.init(log_prior)]], 0.0)
+
+    return built_in("hybrid", init, _Update((bayes.update, stacking.update)), prior, rule=stacking)
+
+
+def auto_members(log_prior: Any) -> list[list[Any]]:
+    """`bma`, anytime Soft-Bayes and a grid of fixed rates; then `ons` and two `dons`."""
+    rates = [(1.0, 0.0), (0.0, 0.0), *_FIXED_RATES]
+    discounted = [newton_start(log_prior, 1.0, 1e-3, gamma, True) for gamma in (0.99, 0.999)]
+    return [
+        [multiplicative.State(log_prior, log_prior, *pair) for pair in rates],
+        [ons().init(log_prior), *discounted],
+    ]
+
+
+def auto(*, prior: Prior = None) -> Combiner:
+    """The default: Bayes' rule, with a share of 0.1 / t, over 21 rules and rates.
+
+    After T rows its regret to its best member is at most ln 21 + (1 + ln T) / 9, and to the
+    best of K experts at most ln K more.
+
+    >>> ss.Stack().combiner
+    auto()
+    """
+    update = _Update((soft_bayes_update, newton_update))
+    return built_in("auto", lambda log_prior: _start(auto_members(log_prior), AUTO_SHARE), update, prior)

@@ -1,0 +1,73 @@
+"""Online Newton steps, which scale the gradient by the curvature seen so far."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from smc_stack.combiners.core import Combiner, Prior, built_in
+from smc_stack.combiners.multiplicative import gradient
+from smc_stack.combiners.projection import minimise_on_simplex
+from smc_stack.errors import check_number
+
+_LARGEST_GRADIENT = 1e6  # its square must leave the identity visible in float64
+
+
+class State(NamedTuple):
+    """Both rules in one form, so that a mixture runs them as one batch."""
+
+    log_weights: Any
+    prior: Any
+    point: Any
+    """The weights before they are mixed with the prior."""
+    curvature: Any
+    linear: Any
+    gain: Any
+    smoothing: Any
+    discount: Any
+    from_last_point: Any
+    """Whether the step starts at the last point (dons) or sums all gradients (ons)."""
+
+
+def newton_start(log_prior: Any, gain: float, smoothing: float, discount: float, from_last_point: bool) -> State:
+    prior = np.exp(log_prior)
+    return State(log_prior, prior, prior, np.eye(len(prior)), prior, gain, smoothing, discount, from_last_point)
+
+
+def newton_update(state: State, log_scores: Any) -> State:
+    slope = gradient(state.log_weights, log_scores, _LARGEST_GRADIENT)
+    curvature = state.discount * state.curvature + jnp.outer(slope, slope)
+    curvature += (1 - state.discount) * jnp.eye(len(slope))
+    linear = jnp.where(state.from_last_point, curvature @ state.point, state.linear) + state.gain * slope
+    point = minimise_on_simplex(curvature, linear, state.point)
+    log_weights = jnp.log((1 - state.smoothing) * point + state.smoothing * state.prior)
+    return state._replace(log_weights=log_weights, point=point, curvature=curvature, linear=linear)
+
+
+def ons(delta: float = 0.8, beta: float = 0.01, eta: float = 0.01, *, prior: Prior = None) -> Combiner:
+    """The online Newton step of Agarwal, Hazan, Kale and Schapire, mixed with `eta` of the prior.
+
+    >>> ss.combiners.ons()
+    ons(delta=0.8, beta=0.01, eta=0.01)
+    """
+    delta, beta = check_number("delta", delta, "(0, inf)"), check_number("beta", beta, "(0, inf)")
+    eta = check_number("eta", eta, "[0, 1]")
+
+    def init(log_prior: Any) -> State:
+        return newton_start(log_prior, delta * (1 + 1 / beta), eta, 1.0, False)
+
+    return built_in("ons", init, newton_update, prior, delta=delta, beta=beta, eta=eta)
+
+
+def dons(eta: float = 1.0, gamma: float = 0.99, *, prior: Prior = None) -> Combiner:
+    """The discounted Newton step of Yuan and Lamperski: step 1 / `eta`, forgetting `gamma`.
+
+    >>> ss.combiners.dons(gamma=0.999)
+    dons(eta=1.0, gamma=0.999)
+    """
+    eta, gamma = check_number("eta", eta, "(0, inf)"), check_number("gamma", gamma, "(0, 1]")
+
+    def init(log_prior: Any) -> State:
+        return newton_start(log_prior, 1 / eta, 0.0, gamma, True)
+
+    return built_in("dons", init, newton_update, prior, eta=eta, gamma=gamma)

@@ -1,0 +1,120 @@
+"""Combine any table of log scores."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from smc_stack.combiners.catalogue import as_combiner
+from smc_stack.combiners.core import Running, log_prior_of
+from smc_stack.combiners.hindsight import bcrp, best_constant_weights
+from smc_stack.errors import InputError, warn
+
+NOT_EXPERTS = ("time", "stack")
+
+
+@dataclass(frozen=True, repr=False)
+class Combination:
+    """What `combine` returns: the `weights` that forecast each row, and each row's `log_score`.
+
+    >>> ss.combine([[0.0, -1.0], [0.0, -1.0]], "bma")
+    Combination(bma, 2 rows, 2 experts, mean log score -0.2831)
+    """
+
+    name: str
+    weights: pd.DataFrame
+    log_score: pd.Series
+
+    def __repr__(self) -> str:
+        rows, experts = self.weights.shape
+        score = self.log_score.mean()
+        return f"Combination({self.name}, {rows} rows, {experts} experts, mean log score {score:.4f})"
+
+
+def expert_scores(log_scores: Any) -> pd.DataFrame:
+    """The experts' columns as numbers, or an error that names the cell."""
+    try:
+        table = pd.DataFrame(log_scores if hasattr(log_scores, "keys") else np.asarray(log_scores))
+    except ValueError as error:
+        raise InputError(f"Log scores must be a table with a column for each expert: {error}") from None
+    for name in table.columns[table.columns.duplicated()]:
+        raise InputError(f"Two columns are called {name!r}. Give each expert its own name.")
+    if "time" in table:
+        table = table.set_index("time")
+    table = table.drop(columns=list(NOT_EXPERTS), errors="ignore")
+    if table.empty:
+        raise InputError("The table has no log scores. It needs a row a step and a column an expert.")
+    numbers = {}
+    for name, column in table.items():
+        if not pd.api.types.is_numeric_dtype(column):
+            column = column.astype(object).mask(column.isna() | (column == ""))
+        values = pd.to_numeric(column, errors="coerce").to_numpy(float, na_value=np.nan)
+        for row in np.flatnonzero((np.isnan(values) & column.notna().to_numpy()) | (values == np.inf)):
+            raise InputError(
+                f"The log score of {name!r} at row {row + 1} ({table.index[row]}) is {column.iloc[row]}. "
+                "Use a number, -inf for a density of zero, or NaN for no forecast."
+            )
+        numbers[name] = values
+    return pd.DataFrame(numbers, table.index)
+
+
+def warn_of_empty_rows(rows: np.ndarray, labels: Any) -> None:
+    empty = np.flatnonzero(~np.isfinite(rows).any(axis=1))
+    if len(empty):
+        warn(
+            f"On {len(empty)} row(s), first {labels[empty[0]]}, every expert is absent or has "
+            "zero density. The weights stay as they were."
+        )
+
+
+def combine(log_scores: Any, combiner: Any = None) -> Combination:
+    """Stack a table of log predictive densities: a row a step, a column an expert.
+
+    `combiner` is a `Combiner` or its name; the default is `auto`. Columns called `time` and
+    `stack` are not experts. NaN means no forecast, and minus infinity a density of zero.
+
+    >>> scores = {"calm": [1.2, 1.1, -4.0], "wild": [0.4, 0.4, 0.1]}
+    >>> ss.combine(scores, ss.combiners.bma()).weights["calm"].round(2).tolist()
+    [0.5, 0.69, 0.82]
+    """
+    table, rule = expert_scores(log_scores), as_combiner(combiner)
+    rows, names = table.to_numpy(), [str(name) for name in table.columns]
+    warn_of_empty_rows(rows, table.index)
+    running = Running(rule, names)
+    first = running.first
+    if rule.name == "bcrp":
+        with np.errstate(divide="ignore"):
+            first = np.log(best_constant_weights(rows, np.exp(log_prior_of(rule, names))))
+    _, weights, scores = running.run(first, rows)
+    return Combination(
+        rule.name,
+        pd.DataFrame(weights, table.index, table.columns),
+        pd.Series(scores, table.index, name=rule.name),
+    )
+
+
+def combine_each(log_scores: Any, combiners: Iterable[Any]) -> list[Combination]:
+    """One combination for each distinct rule, named by its settings where names collide."""
+    rules = list({repr(rule): rule for rule in map(as_combiner, combiners)}.values())
+    names = [rule.name for rule in rules]
+    return [
+        replace(combine(log_scores, rule), name=rule.name if names.count(rule.name) == 1 else repr(rule))
+        for rule in rules
+    ]
+
+
+def regret_table(log_scores: Any, combinations: Sequence[Combination]) -> pd.DataFrame:
+    """Each mean log score, and its total regret to `bcrp` and to the best expert."""
+    table = expert_scores(log_scores)
+    table = table[usable := np.isfinite(table.to_numpy()).any(axis=1)]
+    hindsight = combine(table, bcrp()).log_score.sum() if usable.any() else np.nan
+    rows = {}
+    for combination in combinations:
+        scores = combination.log_score.to_numpy()[usable]
+        # An expert is compared on the rows where it made a forecast.
+        behind = table.sub(scores, axis=0).sum(min_count=1).max()
+        rows[combination.name] = combination.log_score.mean(), hindsight - scores.sum(), behind
+    columns = ["log_score", "regret_to_bcrp", "regret_to_best_expert"]
+    return pd.DataFrame.from_dict(rows, orient="index", columns=columns).rename_axis("combiner")
