@@ -1,1 +1,83 @@
+"""Online probabilistic forecasting: NumPyro models, filtered by SMC and stacked as data arrive.
+
+The names in `__all__`, and in `__all__` of the modules among them, are the public interface.
+Everything else is private. Nothing heavy is imported until a name is used.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
 __version__ = "1.0.0"
+
+_HOMES = {
+    "Combination": "combiners.table",
+    "Combiner": "combiners.core",
+    "Evaluation": "evaluation.overview",
+    "Expert": "expert",
+    "Forecast": "forecast.distribution",
+    "HorizonForecast": "forecast.horizon",
+    "InputError": "errors",
+    "ModelCheck": "checks.model",
+    "Predictive": "expert",
+    "Result": "stack.result",
+    "SMC": "smc.expert",
+    "Stack": "stack.core",
+    "StackWarning": "errors",
+    "check_expert": "checks.expert",
+    "check_model": "checks.model",
+    "combine": "combiners.table",
+    "panel": "runs.panel",
+    "read_config": "config",
+    "read_returns": "io.returns",
+    "read_yahoo": "io.yahoo",
+    "simulate": "checks.simulation",
+    "sp500": "io.returns",
+    "write_report": "report.page",
+}
+_MODULES = {
+    "combiners": "combiners",
+    "evaluation": "evaluation",
+    "experts": "experts",
+    "models": "models",
+    "plots": "report.plots",
+}
+
+if TYPE_CHECKING:
+    from smc_stack import combiners, evaluation, experts, models
+    from smc_stack.checks.expert import check_expert
+    from smc_stack.checks.model import ModelCheck, check_model
+    from smc_stack.checks.simulation import simulate
+    from smc_stack.combiners.core import Combiner
+    from smc_stack.combiners.table import Combination, combine
+    from smc_stack.config import read_config
+    from smc_stack.errors import InputError, StackWarning
+    from smc_stack.evaluation.overview import Evaluation
+    from smc_stack.expert import Expert, Predictive
+    from smc_stack.forecast.distribution import Forecast
+    from smc_stack.forecast.horizon import HorizonForecast
+    from smc_stack.io.returns import read_returns, sp500
+    from smc_stack.io.yahoo import read_yahoo
+    from smc_stack.report import plots
+    from smc_stack.report.page import write_report
+    from smc_stack.runs.panel import panel
+    from smc_stack.smc.expert import SMC
+    from smc_stack.stack.core import Stack
+    from smc_stack.stack.result import Result
+
+__all__ = [
+    "SMC", "Combination", "Combiner", "Evaluation", "Expert", "Forecast", "HorizonForecast", "InputError", "ModelCheck",
+    "Predictive", "Result", "Stack", "StackWarning", "check_expert", "check_model", "combine", "combiners", "evaluation", "experts", "models", "panel", "plots",
+    "read_config", "read_returns", "read_yahoo", "simulate", "sp500", "write_report",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name in _MODULES:
+        return importlib.import_module(f"{__name__}.{_MODULES[name]}")
+    if name in _HOMES:
+        return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)

@@ -1,9 +1,12 @@
 """Densities and moments of a distribution that may offer no more than `log_prob`."""
 
+import functools
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 
+GRID_POINTS = 41  # points at which a program evaluates each density in one call
 _NORMAL_PEAK = 0.3989  # the standard normal's density at zero
 
 
@@ -17,6 +20,12 @@ def log_density(distribution: Any, value: Any) -> Any:
     inside = True if support is None else support(value)
     whole = value.astype(int) if is_discrete(distribution) else value
     return jnp.sum(jnp.where(inside, distribution.log_prob(whole), -jnp.inf))
+
+
+def is_broken(distribution: Any) -> Any:
+    """Whether a parameter of the distribution is NaN, which is known before the observation."""
+    flags = [jnp.isnan(leaf).any() for leaf in jax.tree.leaves(distribution) if isinstance(leaf, jax.Array)]
+    return functools.reduce(jnp.logical_or, flags, jnp.array(False))
 
 
 def moments(distribution: Any) -> tuple[Any, Any, bool]:

@@ -2,7 +2,7 @@
 
 Users implement `Expert`: three pure functions over a state. The stack itself speaks to a
 `Runner`, which takes many rows in a call. `experts.scanned` makes a runner of any expert;
-`SMC` is one already, because it steers its own loop.
+`SMC` brings its own, because it steers its loop.
 """
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -73,7 +73,9 @@ class Outline(NamedTuple):
 class Densities(Protocol):
     """One expert's predictive distributions for consecutive rows, evaluated on demand."""
 
+    length: int
     discrete: bool
+    states_moments: bool
 
     def outline(self) -> Outline: ...
 
@@ -100,8 +102,10 @@ class Draws(NamedTuple):
     variance: np.ndarray
 
 
-@runtime_checkable
 class Runner(Protocol):
+    def prepare(self, x: np.ndarray) -> None:
+        """Refuse what cannot work with covariates of this shape, before anything compiles."""
+
     def start(self, seed: int, y: np.ndarray, x: np.ndarray) -> Any: ...
 
     def run(self, state: Any, y: np.ndarray, x: np.ndarray) -> tuple[Any, Block]: ...
@@ -119,8 +123,17 @@ class Runner(Protocol):
     def fingerprint(self, state: Any, x: np.ndarray) -> np.ndarray:
         """Numbers that change if the code behind the expert does."""
 
-    def recipe(self) -> Mapping[str, Any] | None:
-        """Settings that rebuild a built-in expert; None for one with users' code."""
+    def recipe(self) -> dict[str, Any]:
+        """The config keys that rebuild the expert; "model" is None if that is users' code."""
+
+
+def typical(warmup: np.ndarray) -> float:
+    """Where to look for a distribution that states no mean."""
+    return float(np.median(warmup)) if len(warmup) else 0.0
+
+
+def under(prefix: str, arrays: Mapping[str, np.ndarray]) -> Arrays:
+    return {name.removeprefix(prefix): a for name, a in arrays.items() if name.startswith(prefix)}
 
 
 def join_records(parts: Sequence[Records]) -> Records:
@@ -132,3 +145,26 @@ def join_records(parts: Sequence[Records]) -> Records:
         name: {column: np.concatenate([piece[column] for piece in pieces]) for column in pieces[0]}
         for name, pieces in tables.items()
     }
+
+
+class Joined:
+    """Densities of consecutive stretches, as one."""
+
+    def __init__(self, parts: Sequence[Densities]) -> None:
+        self.parts = parts
+        self.starts = np.cumsum([0, *(part.length for part in parts)])
+        self.length = int(self.starts[-1])
+        self.discrete = any(part.discrete for part in parts)
+        self.states_moments = all(part.states_moments for part in parts)
+
+    def outline(self) -> Outline:
+        outlines = [Outline(*np.zeros((4, 0))), *(part.outline() for part in self.parts if part.length)]
+        return Outline(*map(np.concatenate, zip(*outlines, strict=True)))
+
+    def log_prob(self, points: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        result = np.empty(points.shape)
+        cuts = np.searchsorted(rows, self.starts)
+        for part, start, low, high in zip(self.parts, self.starts, cuts, cuts[1:], strict=False):
+            if high > low:
+                result[low:high] = part.log_prob(points[low:high], rows[low:high] - start)
+        return result

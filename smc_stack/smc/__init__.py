@@ -1,0 +1,1 @@
+"""The particle filter, and the adapter that gets a step out of a NumPyro model."""

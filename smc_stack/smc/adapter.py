@@ -17,7 +17,7 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 
-from smc_stack.densities import is_discrete, log_density, moments
+from smc_stack.densities import is_broken, is_discrete, log_density, moments
 from smc_stack.errors import InputError, users_error
 from smc_stack.smc.graph import Graph, trace
 from smc_stack.smc.handler import OneStep, refuse, site_log_prob
@@ -25,7 +25,7 @@ from smc_stack.smc.handler import OneStep, refuse, site_log_prob
 _LENGTHS = (7, 11)  # two lengths of data reveal what depends on the length
 _NUMPYRO_HANDLERS = threading.RLock()  # NumPyro keeps one handler stack for all threads
 _ONCE = ["log_prior", "prior_tilt", "first_carry", "parameters"]
-_REPEATED = ["carry", "log_density", "tilt", "at_point", "moments", "tracked"]
+_REPEATED = ["carry", "log_density", "tilt", "broken", "at_point", "moments", "tracked"]
 _READS_AHEAD = (
     "The model reads {name} outside its step ({where}), so a forecast would use later data. "
     "Use only the row that scan hands to the step, and start the carry from a constant or a "
@@ -96,7 +96,9 @@ class Adapted:
         return jax.ShapeDtypeStruct(shape, self.dtype)
 
     def _trace(self, function: Any, length: int, **inputs: Any) -> tuple[Graph, dict[str, Any]]:
-        with _NUMPYRO_HANDLERS, jax.enable_x64(self.dtype == np.float64):
+        # Supports are checked where they matter; NumPyro's own masks would only cost time.
+        wide = self.dtype == np.float64
+        with _NUMPYRO_HANDLERS, jax.enable_x64(wide), numpyro.validation_enabled(False):
             try:
                 return trace(
                     function,
@@ -120,17 +122,15 @@ class Adapted:
         return (0,) if self.x_shape is None else self.x_shape
 
     def _trace_step(self, draw: bool) -> tuple[Graph, dict[str, Any]]:
-        # The survey has validated the arguments; masks on every prior would only cost time.
-        with _NUMPYRO_HANDLERS, numpyro.validation_enabled(False):
-            return self._trace(
-                partial(self._step, draw=draw),
-                _LENGTHS[0],
-                position=self._real(self.dimension),
-                carry=self.carry,
-                y=self._real(),
-                x=self._real(*self._row_shape),
-                point=self._real(),
-            )
+        return self._trace(
+            partial(self._step, draw=draw),
+            _LENGTHS[0],
+            position=self._real(self.dimension),
+            carry=self.carry,
+            y=self._real(),
+            x=self._real(*self._row_shape),
+            point=self._real(),
+        )
 
     def _call(self, handler: OneStep, y: Any, x: Any) -> OneStep:
         with handler:
@@ -233,6 +233,7 @@ class Adapted:
             "carry": like_carry(run.next_carry),
             "log_density": real(density),
             "tilt": [real(sum(tilts))] if tilts else [],
+            "broken": is_broken(law),
             "at_point": real(log_density(law, given["point"])),
             "moments": (real(mean), real(variance)),
             "tracked": {name: real(value) for name, value in run.tracked.items()},

@@ -8,6 +8,7 @@ Programs are keyed by graph, so models that differ only in their priors share th
 read rows from buffers of fixed length, so no length of data compiles anew.
 """
 
+import math
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -51,13 +52,12 @@ class Rows(NamedTuple):
 
     def at(self, index: Any) -> dict[str, Any]:
         key = jax.random.fold_in(as_key(self.header[2:]), self.header[1] + index)
-        # Unsigned indices spare the loop a test for negative ones.
         return {"y": self.y[index], "x": self.x[index], "key": jax.random.key_data(key)}
 
 
 def keys_for(key: Any, *shape: int) -> Any:
     """A distinct key for every element of an array, without the cost of splitting."""
-    offsets = jnp.arange(jnp.zeros(shape).size, dtype=jnp.uint32).reshape(shape)
+    offsets = jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape)
     return jnp.stack([jnp.broadcast_to(key[0], shape), key[1] + offsets], axis=-1)
 
 
@@ -111,18 +111,29 @@ def _inner_ancestors(key: Any, log_weights: Any) -> Any:
     return jnp.minimum(jnp.cumsum(marks, axis=1), inner - 1)
 
 
-def transition(step: Step, constants: Any, carry: Any, row: dict[str, Any]) -> tuple[Any, Any, Any]:
-    """The next carry, each particle's predictive density (NaN if broken) and its likelihood."""
-    after, [density], tilt = each(step, ("carry", "log_density", "tilt"), constants, carry, row)
-    likelihood = without_nan(density + sum(tilt))
+class Transition(NamedTuple):
+    carry: list[Any]
+    log_density: Any
+    """Each particle's predictive density of the observation."""
+    likelihood: Any
+    """The same, with any factors in the step."""
+    sound: Any
+    """The share of each particle that had a distribution to offer: 0 or 1 without latents."""
+
+
+def transition(step: Step, constants: Any, carry: Any, row: dict[str, Any]) -> Transition:
+    outputs = ("carry", "log_density", "tilt", "broken")
+    after, [density], tilt, [broken] = each(step, outputs, constants, carry, row)
+    density, likelihood = without_nan(density), without_nan(density + sum(tilt))
+    sound = (~broken).astype(density.dtype)
     if step.latent:
         ancestors = _inner_ancestors(row["key"], likelihood)
         pick = jax.vmap(lambda values, at: values.at[at].get(mode="promise_in_bounds"))
         after = [pick(leaf, ancestors) for leaf in after]
-        sound = jnp.sum(density < jnp.inf, axis=1, dtype=density.dtype)
-        density = logsumexp(without_nan(density), axis=1) - jnp.log(sound)
-        likelihood = logsumexp(likelihood, axis=1) - jnp.log(likelihood.shape[1]).astype(sound.dtype)
-    return [*after, carry[-1]], density, likelihood
+        log_inner = math.log(likelihood.shape[1])
+        density, likelihood = (logsumexp(v, axis=1) - log_inner for v in (density, likelihood))
+        sound = sound.mean(axis=1)
+    return Transition([*after, carry[-1]], density, likelihood, sound)
 
 
 def replay(step: Step, constants: Any, carry: Any, first: Any, rows: Rows) -> tuple[Any, Any, Any]:
@@ -131,7 +142,7 @@ def replay(step: Step, constants: Any, carry: Any, first: Any, rows: Rows) -> tu
 
     def body(index: Any, state: Any) -> Any:
         carry, total, last = state
-        carry, _, likelihood = transition(step, constants, carry, rows.at(index))
+        carry, _, likelihood, _ = transition(step, constants, carry, rows.at(index))
         return carry, total + last, likelihood
 
     start = (carry, jnp.zeros(len(first), jnp.float64), first)
@@ -170,12 +181,11 @@ def forward(
 
     def body(state: tuple[Forward, Any]) -> tuple[Forward, Any]:
         now, _ = state
-        carry, density, likelihood = transition(step, constants, now.carry, rows.at(now.done))
+        carry, density, likelihood, sound = transition(step, constants, now.carry, rows.at(now.done))
         log_weights, gain, ess = reweight(now.log_weights, likelihood)
-        tilted = step.graph.outputs["tilt"] or step.latent
-        score = reweight(now.log_weights, without_nan(density))[1] if tilted else gain
-        sound = jnp.sum(jnp.where(density < jnp.inf, jnp.exp(now.log_weights), 0.0))
-        score -= jnp.log(jnp.maximum(sound, 1e-300))
+        score = reweight(now.log_weights, density)[1] if step.graph.outputs["tilt"] else gain
+        # The forecast is made by the particles that have not broken down.
+        score -= jnp.log(jnp.maximum(jnp.sum(sound * jnp.exp(now.log_weights)), 1e-300))
         trace = lax.dynamic_update_index_in_dim(now.trace, jnp.stack([score, gain, ess]), now.done, 0)
         before = (now.log_weights, now.log_target)
         log_target = now.log_target + likelihood

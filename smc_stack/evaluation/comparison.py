@@ -1,0 +1,50 @@
+"""Whether one forecaster's lead over another is more than noise."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import ndtr
+
+from smc_stack.errors import InputError, check_count
+
+
+class TestResult(NamedTuple):
+    """A test statistic, and the chance of one as extreme if the null hypothesis holds.
+
+    >>> ss.evaluation.kupiec([False] * 99 + [True], 0.01).p_value
+    1.0
+    """
+
+    statistic: float
+    p_value: float
+
+
+def two_sided(z: float) -> TestResult:
+    return TestResult(float(z), float(2 * ndtr(-abs(z))))
+
+
+def diebold_mariano(scores: Any, other_scores: Any, lags: int | None = None) -> TestResult:
+    """Test equal mean scores, with Newey-West errors. The statistic is positive if `scores` lead.
+
+    `lags` defaults to 4 (T / 100)^(2/9). The result is NaN if any score is not finite.
+
+    >>> noise = np.random.default_rng(0).normal(size=500)
+    >>> ss.evaluation.diebold_mariano(noise + 0.5, 0 * noise).p_value < 0.001
+    True
+    """
+    first, second = np.asarray(scores, float), np.asarray(other_scores, float)
+    if first.ndim != 1 or first.shape != second.shape:
+        raise InputError(f"The scores must be two series of one length, not {first.shape} and {second.shape}.")
+    count = len(first)
+    if count < 2 or not np.isfinite([first, second]).all():
+        return TestResult(np.nan, np.nan)
+    lags = int(4 * (count / 100) ** (2 / 9)) if lags is None else check_count("lags", lags, 0)
+    lead = first - second
+    if np.abs(lead).max() < 1e-12:
+        return TestResult(0.0, 1.0)
+    centred = lead - lead.mean()
+    variance = np.sum(centred**2)
+    for lag in range(1, min(lags, count - 1) + 1):
+        variance += 2 * (1 - lag / (lags + 1)) * np.sum(centred[lag:] * centred[:-lag])
+    with np.errstate(divide="ignore"):
+        return two_sided(lead.sum() / np.sqrt(variance))

@@ -1,0 +1,68 @@
+"""What the built-in regression experts share: their inputs, scaling and empirical Bayes."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from smc_stack.errors import InputError, check_count
+
+Columns = str | int | Sequence[str | int] | None
+KnownAhead = bool | Sequence[str] | None
+State = dict[str, Any]
+
+
+class Regressor:
+    """Records the settings that choose covariates and that rebuild the expert."""
+
+    def __init__(self, name: str, columns: Columns, lags: int, known_ahead: KnownAhead, **settings: Any) -> None:
+        self.columns, self.known_ahead = columns, known_ahead
+        self.lags = check_count("lags", lags, 0, 1000)
+        self._settings = settings
+        self._recipe: dict[str, Any] | None = {"model": name, "lags": self.lags, **settings}
+
+    def __repr__(self) -> str:
+        inputs = {"columns": self.columns, "lags": self.lags or None, **self._settings}
+        shown = ", ".join(f"{key}={value!r}" for key, value in inputs.items() if value is not None)
+        return f"{type(self).__name__}({shown})"
+
+    def _matrix(self, x: np.ndarray) -> np.ndarray:
+        if 0 in x.shape[1:] and not self._settings.get("intercept"):
+            raise InputError(f"{type(self).__name__} has no inputs. Pass x=, or set lags.")
+        return x if x.ndim == 2 else x[:, None]
+
+
+def spread(values: np.ndarray) -> np.ndarray:
+    """The standard deviation; for a column that is constant so far, its size, or one."""
+    deviation, size = values.std(axis=0), np.abs(values).max(axis=0)
+    return np.where(deviation > 1e-12 * size, deviation, np.where(size > 0, size, 1.0))
+
+
+def standardisation(y: np.ndarray, x: np.ndarray, wanted: bool = True) -> State:
+    if not wanted:
+        width = x.shape[1]
+        return {"x_mean": np.zeros(width), "x_scale": np.ones(width), "y_mean": np.zeros(()), "y_scale": np.ones(())}
+    need_warmup(y)
+    return {"x_mean": x.mean(axis=0), "x_scale": spread(x), "y_mean": y.mean(), "y_scale": spread(y)}
+
+
+def need_warmup(y: np.ndarray) -> None:
+    if len(y) < 2:
+        raise InputError("It sets scales from the warm-up, which needs two rows or more. Raise warmup.")
+
+
+def standardised(state: State, x: Any) -> Any:
+    return ((x - state["x_mean"]) / state["x_scale"]).clip(-1000, 1000)
+
+
+def minimise(loss_and_gradient: Callable[..., Any], start: np.ndarray, bound: float, *data: Any) -> np.ndarray:
+    """L-BFGS within `bound` of the start, for log hyperparameters."""
+    from scipy.optimize import minimize  # slow to import, and only these experts need it
+
+    def objective(point: np.ndarray) -> tuple[float, np.ndarray]:
+        loss, gradient = loss_and_gradient(point, *data)
+        return float(np.nan_to_num(loss, nan=1e12)), np.nan_to_num(np.asarray(gradient))
+
+    bounds = [(value - bound, value + bound) for value in start]
+    options = {"maxiter": 100, "ftol": 1e-7}
+    return minimize(objective, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options).x

@@ -1,0 +1,108 @@
+"""A Gaussian process, made linear by random Fourier features."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from smc_stack.compute import compiled
+from smc_stack.errors import InputError, check_choice, check_count, check_number
+from smc_stack.experts import kalman
+from smc_stack.experts.base import Columns, KnownAhead, Regressor, State, minimise, standardisation, standardised
+
+# A Matérn kernel's spectral density is a t with twice its smoothness as degrees of freedom.
+_KERNELS = {"rbf": None, "matern12": 1, "matern32": 3, "matern52": 5}
+
+
+def _features(frequencies: Any, x: Any) -> Any:
+    phases = x @ frequencies.T
+    return jnp.concatenate([jnp.sin(phases), jnp.cos(phases)], axis=-1) / np.sqrt(len(frequencies))
+
+
+@compiled
+@jax.value_and_grad
+def _loss(logs: Any, frequencies: Any, x: Any, y: Any, fixed: Any, start: Any) -> Any:
+    values = jnp.where(jnp.isnan(fixed), jnp.exp(logs), fixed)
+    evidence = kalman.negative_log_evidence(_features(frequencies / values[2:], x), y, *values[:2])
+    # A wide log-normal prior keeps a short warm-up from settling on an extreme.
+    return evidence + jnp.sum((logs - start) ** 2) / (8 * len(y))
+
+
+class GaussianProcess(Regressor):
+    """A GP with an RBF or Matérn kernel and a length scale for each input.
+
+    Inputs and target are standardised on the warm-up, and the hyperparameters below are in those
+    units. Any that is left out is chosen there by empirical Bayes. `columns`, `lags` and
+    `known_ahead` are as for `Linear`.
+
+    kernel: "rbf", "matern12", "matern32" or "matern52".
+    frequencies: random frequencies, each of which gives two features.
+    walk_variance: of each feature weight's random step between rows, which tracks drift.
+
+    >>> expert = ss.experts.GaussianProcess(lags=3, kernel="matern32", walk_variance=1e-4)
+    """
+
+    def __init__(
+        self,
+        columns: Columns = None,
+        *,
+        lags: int = 0,
+        known_ahead: KnownAhead = None,
+        kernel: str = "rbf",
+        frequencies: int = 50,
+        length_scale: Any = None,
+        prior_variance: float | None = None,
+        noise_variance: float | None = None,
+        walk_variance: float = 0.0,
+    ) -> None:
+        check_choice("kernel", kernel, _KERNELS)
+        if length_scale is not None:
+            length_scale = [check_number("length_scale", v, "(0, inf)") for v in np.ravel(length_scale).tolist()]
+        variances = {"prior_variance": prior_variance, "noise_variance": noise_variance}
+        super().__init__(
+            "gaussian_process",
+            columns,
+            lags,
+            known_ahead,
+            kernel=kernel,
+            frequencies=check_count("frequencies", frequencies, 1, 5000),
+            length_scale=length_scale,
+            **{name: v if v is None else check_number(name, v, "(0, inf)") for name, v in variances.items()},
+            walk_variance=check_number("walk_variance", walk_variance, "[0, inf)"),
+        )
+        self._form = walk_variance > 0, True
+        self._program = type(self), self._form
+
+    def init(self, key: Any, y: np.ndarray, x: np.ndarray) -> State:
+        settings, x = self._settings, self._matrix(x)
+        state, width = standardisation(y, x), x.shape[1]
+        random = np.random.default_rng(np.asarray(jax.random.key_data(key)))
+        frequencies = random.standard_normal((settings["frequencies"], width))
+        if freedom := _KERNELS[settings["kernel"]]:
+            frequencies /= np.sqrt(random.chisquare(freedom, (len(frequencies), 1)) / freedom)
+        lengths = settings["length_scale"] or [np.nan]
+        if len(lengths) not in (1, width):
+            raise InputError(f"length_scale has {len(lengths)} values, but there are {width} inputs.")
+        variances = [settings[name] or np.nan for name in ("prior_variance", "noise_variance")]
+        values = np.array([*variances, *np.broadcast_to(lengths, width)])
+        if np.isnan(values).any():
+            data = frequencies, standardised(state, x), (y - state["y_mean"]) / state["y_scale"], values
+            # Features make the evidence bumpy in the length scales, so start short and long.
+            centre = np.log([1.0, 0.25, *np.full(width, 2 * np.sqrt(width))])
+            starts = [centre + np.r_[0, 0, np.full(width, shift)] for shift in (-1.0, 0.0, 1.0)]
+            fits = [minimise(_loss, start, 9.0, *data, centre) for start in starts]
+            best = min(fits, key=lambda fit: float(_loss(fit, *data, centre)[0]))
+            values = np.where(np.isnan(values), np.exp(best), values)
+        ones = np.ones(2 * len(frequencies))
+        weights = kalman.start(values[0] * ones, values[1], settings["walk_variance"] * ones)
+        return {**state, **weights, "frequencies": frequencies / values[2:]}
+
+    def _row(self, state: State, x: Any) -> Any:
+        return _features(state["frequencies"], standardised(state, x.ravel()))
+
+    def predict(self, state: State, x: Any) -> Any:
+        return kalman.predict(state, self._row(state, x), *self._form)
+
+    def update(self, state: State, y: Any, x: Any) -> State:
+        return kalman.update(state, self._row(state, x), y, *self._form)

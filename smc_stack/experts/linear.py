@@ -1,0 +1,91 @@
+"""Conjugate Bayesian linear regression."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from smc_stack.compute import compiled
+from smc_stack.errors import check_flag, check_number
+from smc_stack.experts import kalman
+from smc_stack.experts.base import Columns, KnownAhead, Regressor, State, minimise, need_warmup, standardisation
+
+
+@compiled
+@jax.value_and_grad
+def _loss(log_variances: Any, features: Any, y: Any, fixed: Any) -> Any:
+    variances = jnp.where(jnp.isnan(fixed), jnp.exp(log_variances), fixed)
+    # A faint pull towards one keeps the prior from collapsing on an uninformative warm-up.
+    return kalman.negative_log_evidence(features, y, *variances) + log_variances[0] ** 2 / (50 * len(y))
+
+
+class Linear(Regressor):
+    """y = x·w + noise, with a Gaussian prior on w and an exact posterior.
+
+    columns: the covariates to use, by name or position; default all.
+    lags: how many earlier values of `y` join them.
+    known_ahead: True, or the columns known before their row's `y`; the others are lagged a
+        row. The default is True for a table and False once there are `lags`.
+    intercept: whether to add a column of ones.
+    noise_variance: a known variance. Without it the variance is learned, and forecasts are t.
+    prior_variance: of each weight. Without it, inputs and target are standardised on the
+        warm-up and the variance is chosen there by empirical Bayes.
+    walk_variance: of each weight's random step between rows, in the units of the prior.
+
+    >>> x = np.random.default_rng(0).normal(size=(200, 2))
+    >>> stack = ss.Stack({"linear": ss.experts.Linear()})
+    >>> _ = stack.update(x @ [1.0, -2.0] + 0.1 * np.sin(np.arange(200)), x=x)
+    >>> round(stack.predict(x=[1.0, 1.0]).mean(), 1)
+    -1.0
+    """
+
+    def __init__(
+        self,
+        columns: Columns = None,
+        *,
+        lags: int = 0,
+        known_ahead: KnownAhead = None,
+        intercept: bool = True,
+        noise_variance: float | None = None,
+        prior_variance: float | None = None,
+        walk_variance: float = 0.0,
+    ) -> None:
+        variances = {"noise_variance": noise_variance, "prior_variance": prior_variance}
+        super().__init__(
+            "linear",
+            columns,
+            lags,
+            known_ahead,
+            intercept=check_flag("intercept", intercept),
+            **{name: v if v is None else check_number(name, v, "(0, inf)") for name, v in variances.items()},
+            walk_variance=check_number("walk_variance", walk_variance, "[0, inf)"),
+        )
+        self._form = walk_variance > 0, noise_variance is not None
+        self._program = type(self), intercept, self._form
+
+    def _features(self, state: State, x: Any) -> Any:
+        scaled = (x.ravel() - state["x_mean"]) / state["x_scale"]
+        return jnp.append(scaled, 1.0) if self._settings["intercept"] else scaled
+
+    def init(self, key: Any, y: np.ndarray, x: np.ndarray) -> State:
+        settings, x = self._settings, self._matrix(x)
+        state = standardisation(y, x, wanted=not settings["prior_variance"])
+        if not settings["intercept"]:
+            state |= {"x_mean": 0 * state["x_mean"], "y_mean": 0 * state["y_mean"]}
+        features = np.hstack([(x - state["x_mean"]) / state["x_scale"], np.ones((len(y), int(settings["intercept"])))])
+        target = (y - state["y_mean"]) / state["y_scale"]
+        noise = (settings["noise_variance"] or np.nan) / state["y_scale"] ** 2
+        variances = np.array([settings["prior_variance"] or np.nan, noise])
+        if np.isnan(variances).any():
+            need_warmup(y)
+            fitted = minimise(_loss, np.log([1.0, target.var()]), 20.0, features, target, variances)
+            variances = np.where(np.isnan(variances), np.exp(fitted), variances)
+        ones = np.ones(features.shape[1])
+        return state | kalman.start(variances[0] * ones, variances[1], settings["walk_variance"] * ones)
+
+    def predict(self, state: State, x: Any) -> Any:
+        return kalman.predict(state, self._features(state, x), *self._form)
+
+    def update(self, state: State, y: Any, x: Any) -> State:
+        return kalman.update(state, self._features(state, x), y, *self._form)

@@ -1,0 +1,148 @@
+"""A Bayesian neural network, learned by BONG (Jones, Chang and Murphy, 2024).
+
+The posterior is Gaussian with precision diag(d) + W Wᵀ. Each observation appends a column to W,
+moves the mean by one natural-gradient step, and cuts W back to its rank, adding the squares of
+what was cut to d. A classifier's column is the gradient of its log likelihood (the empirical
+Fisher). A regressor's is the gradient of its output over the noise (the exact Fisher of the
+linearised network), which at full rank on a linear model is the Kalman filter.
+"""
+
+import itertools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from jax.flatten_util import ravel_pytree
+
+from smc_stack.errors import InputError, check_count, check_flag, check_number
+from smc_stack.experts.base import Columns, KnownAhead, Regressor, State, standardisation, standardised
+
+
+def _solve(diagonal: Any, factor: Any, vector: Any) -> Any:
+    """(diag(diagonal) + factorᵀ factor)⁻¹ vector, by Woodbury's identity."""
+    scaled = factor / diagonal
+    inner = jnp.eye(len(factor)) + scaled @ factor.T
+    return vector / diagonal - jnp.linalg.solve(inner, scaled @ vector) @ scaled
+
+
+class NeuralNetwork(Regressor):
+    """A ReLU network, or any JAX function, with a Gaussian posterior over its weights.
+
+    classes: the labels, or how many there are, for classification; without it, regression.
+    hidden: the widths of the built-in network's hidden layers.
+    network, parameters: in its place, a function of (parameters, x) and its prior mean.
+    prior_variance: of each weight, around LeCun-normal draws or `parameters`.
+    rank: of the precision's low-rank part.
+    noise_variance: for regression; without it, a running mean of the squared errors.
+    standardise: whether inputs and a numeric target are standardised on the warm-up.
+    `columns`, `lags` and `known_ahead` are as for `Linear`.
+
+    >>> expert = ss.experts.NeuralNetwork(classes=["down", "up"], hidden=[16])
+    """
+
+    def __init__(
+        self,
+        columns: Columns = None,
+        *,
+        lags: int = 0,
+        known_ahead: KnownAhead = None,
+        classes: int | Sequence[Any] | None = None,
+        hidden: Sequence[int] = (32,),
+        network: Callable[[Any, Any], Any] | None = None,
+        parameters: Any = None,
+        prior_variance: float = 0.1,
+        rank: int = 10,
+        noise_variance: float | None = None,
+        standardise: bool = True,
+    ) -> None:
+        if classes is not None:
+            classes = np.asarray(classes, object).tolist() if np.iterable(classes) else list(range(check_count("classes", classes, 2)))
+            if len(classes) < 2 or len(set(classes)) < len(classes):
+                raise InputError(f"classes must be two or more distinct labels, not {classes!r}.")
+        if (network is None) != (parameters is None) or not (network is None or callable(network)):
+            raise InputError("Give both network, a function of (parameters, x), and its parameters.")
+        super().__init__(
+            "neural_network",
+            columns,
+            lags,
+            known_ahead,
+            classes=classes,
+            hidden=[check_count("Each hidden width", w, 1) for w in np.ravel(hidden).tolist()],
+            prior_variance=check_number("prior_variance", prior_variance, "(0, inf)"),
+            rank=check_count("rank", rank, 1, 2000),
+            noise_variance=noise_variance if noise_variance is None else check_number("noise_variance", noise_variance, "(0, inf)"),
+            standardise=check_flag("standardise", standardise),
+        )
+        self.classes, self._network, self._parameters = classes, network, parameters
+        if network is None:
+            self._program = type(self), tuple(self._widths(0)), noise_variance is None, classes is None, standardise
+        else:
+            self._recipe = None
+
+    def _widths(self, inputs: int) -> list[int]:
+        return [inputs, *self._settings["hidden"], len(self.classes or [0])]
+
+    def _output(self, weights: Any, state: State, x: Any) -> Any:
+        x = standardised(state, x.ravel()) if self._settings["standardise"] else x.ravel()
+        if self._network is not None:
+            unravel = ravel_pytree(jax.tree.map(lambda leaf: jnp.asarray(leaf, float), self._parameters))[1]
+            return jnp.ravel(self._network(unravel(weights), x))
+        start = 0
+        for inputs, outputs in itertools.pairwise(self._widths(len(x))):
+            layer = weights[start : start + (inputs + 1) * outputs].reshape(inputs + 1, outputs)
+            x = (jax.nn.relu(x) if start else x) @ layer[:-1] + layer[-1]
+            start += layer.size
+        return x
+
+    def init(self, key: Any, y: np.ndarray, x: np.ndarray) -> State:
+        settings, x = self._settings, self._matrix(x)
+        state = standardisation(y, x, wanted=settings["standardise"])
+        noise = settings["noise_variance"] or (1.0 if self.classes or len(y) < 2 else y.var())
+        if self._network is None:
+            random = np.random.default_rng(np.asarray(jax.random.key_data(key)))
+            layers = [
+                np.vstack([random.standard_normal((inputs, outputs)) / np.sqrt(inputs), np.zeros(outputs)])
+                for inputs, outputs in itertools.pairwise(self._widths(x.shape[1]))
+            ]
+        else:
+            layers = jax.tree.leaves(self._parameters)
+        mean = np.concatenate([np.ravel(layer) for layer in layers]).astype(float)
+        return {
+            **state,
+            "mean": mean,
+            "diagonal": np.full(len(mean), 1 / settings["prior_variance"]),
+            "factor": np.zeros((settings["rank"], len(mean))),
+            "noise_variance": noise / state["y_scale"] ** 2,
+            "observations": np.float64(4),
+        }
+
+    def _linearised(self, state: State, x: Any) -> tuple[Any, Any, Any]:
+        """The output, its gradient, and the predictive variance."""
+        output, slope = jax.value_and_grad(lambda w: self._output(w, state, x).reshape(()))(state["mean"])
+        return output, slope, state["noise_variance"] + slope @ _solve(state["diagonal"], state["factor"], slope)
+
+    def predict(self, state: State, x: Any) -> Any:
+        if self.classes:
+            return dist.Categorical(logits=self._output(state["mean"], state, x).reshape(len(self.classes)))
+        output, _, variance = self._linearised(state, x)
+        return dist.Normal(state["y_mean"] + state["y_scale"] * output, state["y_scale"] * jnp.sqrt(variance))
+
+    def update(self, state: State, y: Any, x: Any) -> State:
+        after = dict(state)
+        if self.classes:
+            column = gradient = jax.grad(lambda w: jax.nn.log_softmax(self._output(w, state, x))[y])(state["mean"])
+        else:
+            output, slope, variance = self._linearised(state, x)
+            residual, noise = (y - state["y_mean"]) / state["y_scale"] - output, state["noise_variance"]
+            column, gradient = slope / jnp.sqrt(noise), slope * residual / noise
+            if self._settings["noise_variance"] is None:
+                # The network improves, so its early errors are forgotten.
+                after["observations"] = jnp.minimum(state["observations"] + 1, 200)
+                after["noise_variance"] = noise * (1 + (residual**2 / variance - 1) / after["observations"])
+        factor = jnp.vstack([state["factor"], column])
+        after["mean"] = state["mean"] + _solve(state["diagonal"], factor, gradient)
+        rotated = jnp.linalg.eigh(factor @ factor.T)[1].T @ factor  # the weakest direction first
+        return {**after, "factor": rotated[1:], "diagonal": state["diagonal"] + rotated[0] ** 2}

@@ -1,0 +1,206 @@
+"""Run any `Expert` over many rows in one compiled loop."""
+
+import itertools
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from smc_stack.compute import as_key, compiled, in_float64, key_words, padded, spans
+from smc_stack.densities import GRID_POINTS, is_discrete, log_density, moments, spread_of
+from smc_stack.errors import InputError, users_error
+from smc_stack.expert import Arrays, Block, Densities, Draws, Expert, Joined, Outline, typical
+
+_ROWS = 256
+
+
+@dataclass(frozen=True, eq=False)
+class _Code:
+    """An expert as a static argument. Built-in experts with one `_program` share their code."""
+
+    expert: Expert
+
+    @property
+    def _identity(self) -> Any:
+        return getattr(self.expert, "_program", id(self.expert))
+
+    def __hash__(self) -> int:
+        return hash(self._identity)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Code) and self._identity == other._identity
+
+    def update(self, state: Any, y: Any, x: Any) -> Any:
+        whole = getattr(self.expert, "classes", None) is not None
+        after = self.expert.update(state, y.astype(int) if whole else y, x)
+        return jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), after, state)
+
+    def leaves(self, state: Any, x: Any) -> list[Any]:
+        return [jnp.asarray(leaf) for leaf in jax.tree.leaves(self.expert.predict(state, x))]
+
+
+@partial(compiled, static=0)
+def _run(code: _Code, state: Any, y: Any, x: Any, count: Any) -> Any:
+    def body(index: Any, carry: Any) -> Any:
+        state, scores, laws = carry
+        score = log_density(code.expert.predict(state, x[index]), y[index])
+        laws = [all_.at[index].set(leaf) for all_, leaf in zip(laws, code.leaves(state, x[index]), strict=True)]
+        return code.update(state, y[index], x[index]), scores.at[index].set(score), laws
+
+    laws = [jnp.zeros((_ROWS, *s.shape), s.dtype) for s in jax.eval_shape(code.leaves, state, x[0])]
+    return lax.fori_loop(0, count, body, (state, jnp.zeros(_ROWS), laws))
+
+
+_next_law = compiled(lambda code, state, x: code.leaves(state, x), static=0)
+
+
+@partial(compiled, static=0)
+def _outline(structure: Any, laws: Any, fallback: Any) -> Any:
+    def one(leaves: Any) -> Any:
+        law = jax.tree.unflatten(structure, leaves)
+        mean, variance, _ = moments(law)
+        centre = jnp.where(jnp.isfinite(mean), mean, fallback)
+        return jnp.stack([mean, variance, centre, spread_of(variance, jnp.exp(log_density(law, centre)))])
+
+    return jax.vmap(one, axis_size=_ROWS)(laws)
+
+
+@partial(compiled, static=0)
+def _log_prob(structure: Any, laws: Any, points: Any) -> Any:
+    def one(leaves: Any, points: Any) -> Any:
+        return jax.vmap(partial(log_density, jax.tree.unflatten(structure, leaves)))(points)
+
+    return jax.vmap(one)(laws, points)
+
+
+@partial(compiled, static=(0, 1))
+def _simulate(code: _Code, lags: int, states: Any, x: Any, keys: Any) -> Any:
+    def one(state: Any, x: Any, key: Any) -> Any:
+        law = code.expert.predict(state, x)
+        y = jnp.asarray(law.sample(as_key(key)), float).reshape(())  # type: ignore[attr-defined]
+        # The lags are the last columns, newest first.
+        shifted = x.at[-lags:].set(jnp.append(y, x[-lags:])[:lags]) if lags else x
+        return code.update(state, y, x), shifted, jnp.stack([y, *moments(law)[:2]])
+
+    return jax.vmap(one)(states, x, keys)
+
+
+@dataclass
+class _Laws:
+    """Up to `_ROWS` distributions of one type, as their stacked leaves."""
+
+    structure: Any
+    discrete: bool
+    states_moments: bool
+    fallback: float
+    leaves: list[np.ndarray]
+    length: int
+
+    def outline(self) -> Outline:
+        laws = [padded(leaf, _ROWS) for leaf in self.leaves]
+        return Outline(*np.asarray(_outline(self.structure, laws, self.fallback))[: self.length].T)
+
+    def log_prob(self, points: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        laws, result = [padded(leaf[rows], _ROWS) for leaf in self.leaves], np.empty(points.shape)
+        for span in spans(points.shape[1], GRID_POINTS):
+            buffer, used = np.zeros((_ROWS, GRID_POINTS)), np.s_[: len(rows), : span.stop - span.start]
+            buffer[used] = points[:, span]
+            result[:, span] = np.asarray(_log_prob(self.structure, laws, buffer))[used]
+        return np.where(np.isnan(result), -np.inf, result)
+
+
+class Scanned:
+    """The `Runner` of an `Expert`."""
+
+    def __init__(self, expert: Expert) -> None:
+        self.expert, self.code = expert, _Code(expert)
+
+    def prepare(self, x: np.ndarray) -> None:
+        """Nothing can be checked before the warm-up has made a state."""
+
+    @in_float64
+    def start(self, seed: int, y: np.ndarray, x: np.ndarray) -> Any:
+        try:
+            return self._traced(self.expert.init(as_key(key_words(seed)), y, x), y, x)
+        except InputError:
+            raise
+        except Exception as error:
+            raise users_error(type(self.expert).__name__, error) from error
+
+    @in_float64
+    def _traced(self, state: Any, warmup: np.ndarray, x: np.ndarray) -> Any:
+        """Note the kind of distribution, and give the state the types that `update` returns."""
+        whole = getattr(self.expert, "classes", None) is not None
+
+        def probe(state: Any, y: Any, x: Any) -> Any:
+            law = self.expert.predict(state, x)
+            if jnp.size(law.log_prob(y.astype(int) if is_discrete(law) else y)) != 1:
+                raise ValueError("predict must return the distribution of one number")
+            self._kind = jax.tree.structure(law), is_discrete(law), moments(law)[2], typical(warmup)
+            return self.expert.update(state, y.astype(int) if whole else y, x)
+
+        after = jax.eval_shape(probe, state, np.float64(0), np.zeros(x.shape[1:]))
+        if jax.tree.map(np.shape, state) != jax.tree.map(lambda leaf: leaf.shape, after):
+            raise ValueError("update must return a state of the same structure and shapes as init")
+        return jax.tree.map(lambda a, b: np.asarray(a, np.result_type(np.asarray(a), b.dtype)), state, after)
+
+    def run(self, state: Any, y: np.ndarray, x: np.ndarray) -> tuple[Any, Block]:
+        scores, parts, failure = [np.zeros(0)], [], None
+        for span in spans(len(y), _ROWS):
+            count = span.stop - span.start
+            state, score, leaves = _run(self.code, state, padded(y[span], _ROWS), padded(x[span], _ROWS), count)
+            score = np.asarray(score)[:count]
+            if not (score < np.inf).all():
+                count, failure = int(np.argmin(score < np.inf)), "its density is NaN or infinite"
+            scores.append(score[:count])
+            parts.append(_Laws(*self._kind, [np.array(np.asarray(leaf)[:count]) for leaf in leaves], count))
+            if failure:
+                break
+        return state, Block(np.concatenate(scores), Joined(parts), dict, failure)
+
+    def next_densities(self, state: Any, x: np.ndarray) -> Densities:
+        return _Laws(*self._kind, [np.asarray(leaf)[None] for leaf in _next_law(self.code, state, x[0])], 1)
+
+    def paths(self, state: Any, x: np.ndarray, count: int, seed: int) -> Iterator[Draws]:
+        """Each path learns from its own draws, so each holds a copy of the state."""
+        if sum(np.size(leaf) for leaf in jax.tree.leaves(state)) * count > 5e7:
+            raise InputError(
+                f"{type(self.expert).__name__} has too large a state to simulate several steps "
+                "ahead. Make it smaller, or leave it out of this stack."
+            )
+        random = np.random.default_rng(seed)
+        states, rows = jax.tree.map(lambda leaf: np.broadcast_to(leaf, (count, *np.shape(leaf))), (state, x[0]))
+        for _ in itertools.count():
+            keys = random.integers(0, 2**32, (count, 2), np.uint32)
+            try:
+                states, rows, draws = _simulate(self.code, getattr(self.expert, "lags", 0), states, rows, keys)
+            except (AttributeError, NotImplementedError) as error:
+                raise InputError(f"Simulation needs a predictive with sample(key): {error}") from None
+            yield Draws(*np.asarray(draws).T)
+
+    def pack(self, state: Any) -> Arrays:
+        if isinstance(state, dict) and all(hasattr(leaf, "shape") for leaf in state.values()):
+            return {f"named/{name}": np.asarray(leaf) for name, leaf in state.items()}
+        return {f"leaf{i}": np.asarray(leaf) for i, leaf in enumerate(jax.tree.leaves(state))}
+
+    def unpack(self, arrays: Arrays, seed: int, y: np.ndarray, x: np.ndarray) -> Any:
+        if self.recipe()["model"]:  # its state is a flat dict, so the warm-up need not be fitted again
+            return self._traced({name.removeprefix("named/"): a for name, a in arrays.items()}, y, x)
+        template = self.start(seed, y, x)
+        expected = self.pack(template)
+        if {n: a.shape for n, a in expected.items()} != {n: a.shape for n, a in arrays.items()}:
+            raise InputError("its state differs in shape from the one that was saved")
+        return jax.tree.unflatten(jax.tree.structure(template), [arrays[name] for name in expected])
+
+    def fingerprint(self, state: Any, x: np.ndarray) -> np.ndarray:
+        classes = getattr(self.expert, "classes", None)
+        y = np.arange(6.0) % len(classes) if classes else self._kind[-1] + np.array([0, 0.01, -0.1, 1, -2, 0])
+        return self.run(state, y, np.repeat(x[-1:], len(y), axis=0))[1].log_scores
+
+    def recipe(self) -> dict[str, Any]:
+        return getattr(self.expert, "_recipe", None) or {"model": None}

@@ -1,0 +1,1 @@
+"""Predictive distributions as numbers: quantiles, shortfall, moments and horizons."""

@@ -1,0 +1,1 @@
+"""Predict, score, learn: the stack, its history and its saved form."""

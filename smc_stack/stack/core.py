@@ -1,0 +1,144 @@
+"""`Stack`: the object that users hold."""
+
+import os
+from collections.abc import Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from smc_stack.combiners.catalogue import as_combiner
+from smc_stack.combiners.core import Combiner
+from smc_stack.compute import derive_seed
+from smc_stack.errors import InputError, check_choice, check_count, check_flag
+from smc_stack.forecast.horizon import LONGEST_HORIZON, HorizonForecast
+from smc_stack.forecast.distribution import Forecast
+from smc_stack.stack import inspection, outlook, saving
+from smc_stack.stack.bank import default_experts
+from smc_stack.stack.engine import Engine
+from smc_stack.stack.outputs import run_files
+from smc_stack.stack.result import Result
+from smc_stack.storage.folder import opened
+
+
+class Stack:
+    """Experts that forecast the same series, and a combiner that weighs them online.
+
+    experts: names and experts; by default, a bank of volatility models.
+    combiner: a `Combiner` or its name; by default, `auto`.
+    warmup: the first observations, which set scales and are then learned from, but not scored.
+    forecasts: whether to keep the table of quantiles. Scores and weights do not need it.
+
+    >>> stack = ss.Stack({"garch": ss.SMC(ss.models.garch())}, combiner="bma")
+    >>> result = stack.update(ss.sp500())
+    >>> stack
+    Stack(garch; combiner=bma(); 1,257 observations)
+    """
+
+    def __init__(
+        self,
+        experts: Mapping[str, Any] | None = None,
+        combiner: Any = None,
+        *,
+        seed: int = 0,
+        warmup: int = 30,
+        forecasts: bool = True,
+    ) -> None:
+        self._engine = Engine(
+            default_experts() if experts is None else experts,
+            as_combiner(combiner),
+            check_count("seed", seed, 0),
+            check_count("warmup", warmup, 0),
+            check_flag("forecasts", forecasts),
+        )
+
+    @property
+    def experts(self) -> dict[str, Any]:
+        """The experts, by name."""
+        return dict(self._engine.experts)
+
+    @property
+    def combiner(self) -> Combiner:
+        """The rule that weighs them."""
+        return self._engine.running.combiner
+
+    @property
+    def weights(self) -> pd.Series:
+        """The weights for the next forecast."""
+        return pd.Series(self._engine.next_weights(), self._engine.names, name="weight")
+
+    @property
+    def history(self) -> Result:
+        """Every row scored so far."""
+        return Result(self._engine.history, self._engine.history.pieces)
+
+    def update(self, y: Any, x: Any = None) -> Result:
+        """Forecast, score and learn each value of `y` in turn, and return those rows.
+
+        `y` is a Series, a one-column DataFrame, an array, a list or one value. NaN is a gap,
+        which is skipped. `x` has a row of covariates for each value, dated as they were
+        observed: each expert lags those that it may not see yet.
+        """
+        return Result(self._engine.history, self._engine.update(y, x))
+
+    def predict(self, x: Any = None, *, expert: str | None = None) -> Forecast:
+        """The distribution of the next observation, from the stack or from one `expert`.
+
+        `x` holds the next row's covariates that are known ahead, if any expert uses such.
+        """
+        return outlook.predict(self._engine, x, expert)
+
+    def predict_horizon(self, horizon: int, *, expert: str | None = None, paths: int = 40_000) -> HorizonForecast:
+        """The next `horizon` observations (at most 1,000) and their sum, by simulation."""
+        return outlook.predict_horizon(self._engine, horizon, expert, paths)
+
+    def health(self, expert: str) -> pd.DataFrame:
+        """A filter's effective sample size, rejuvenations, acceptance and log evidence, by row."""
+        return inspection.health(self._engine, expert)
+
+    def parameters(self, expert: str) -> pd.DataFrame:
+        """The mean, q05, q50 and q95 of each parameter, after each rejuvenation and now."""
+        return inspection.parameters(self._engine, expert)
+
+    def states(self, expert: str) -> pd.DataFrame:
+        """The same for each latent or deterministic site in the step, given data up to its row."""
+        return inspection.states(self._engine, expert)
+
+    def to_arviz(self, expert: str, *, chains: int | None = None) -> Any:
+        """A filter's posterior for ArviZ: an `InferenceData` on 0.23, a `DataTree` on 1.x.
+
+        With `chains`, that many independent filters are run over the data seen so far.
+        """
+        return inspection.to_arviz(self._engine, expert, chains)
+
+    def save(self, folder: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+        """Write the state and the tables, all at once.
+
+        Unless told to `overwrite`, this replaces only an earlier state of the same run.
+        """
+        files = run_files(self._engine)
+        with opened(folder, create=True) as target:
+            if not overwrite:
+                saving.check_continues(self._engine, target, files)
+            target.commit(files)
+
+    @classmethod
+    def load(
+        cls, folder: str | os.PathLike[str], experts: Mapping[str, Any] | None = None, combiner: Any = None
+    ) -> "Stack":
+        """Open a saved run. No code is stored, so pass any experts or combiner of your own again."""
+        with opened(folder) as source:
+            return cls._of(saving.restore(source.read, str(folder), experts, combiner))
+
+    @classmethod
+    def _of(cls, engine: Engine) -> "Stack":
+        stack = cls.__new__(cls)
+        stack._engine = engine
+        return stack
+
+    def __repr__(self) -> str:
+        engine = self._engine
+        waiting = f" of a warm-up of {engine.warmup}" if engine.progress.states is None else ""
+        seen = f"{engine.progress.steps:,} observations{waiting}"
+        return f"Stack({', '.join(engine.names)}; combiner={self.combiner!r}; {seen})"

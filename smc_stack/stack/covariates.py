@@ -1,0 +1,167 @@
+"""Which covariates reach which expert, and from which row.
+
+This is the only place where rows are shifted. A column that is known ahead informs the forecast
+of its own row. Any other informs the next row's, as do the lags of the target.
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from smc_stack.errors import InputError, check_count, unknown, warn
+from smc_stack.series import as_numbers
+from smc_stack.storage.formats import label
+
+
+class Wish(NamedTuple):
+    """What an expert asks for; `columns` is None for all that there are."""
+
+    columns: Any
+    known_ahead: Any
+    lags: int
+
+    @classmethod
+    def of(cls, expert: Any) -> "Wish":
+        columns, ahead = getattr(expert, "columns", None), getattr(expert, "known_ahead", None)
+        lags = check_count("lags", getattr(expert, "lags", 0), 0)
+        if ahead is None:
+            ahead = not lags
+        return cls(_plain("columns", columns), ahead if isinstance(ahead, bool) else _listed(_plain("known_ahead", ahead)), lags)
+
+    @property
+    def names(self) -> list[Any]:
+        return [] if self.columns is None else _listed(self.columns)
+
+
+def _plain(key: str, names: Any) -> Any:
+    plain = None if names is None else np.asarray(names, object).tolist()
+    items = [item.item() if isinstance(item, np.generic) else item for item in _listed(plain)]
+    if plain is not None and not all(type(item) in (str, int) for item in items):
+        raise InputError(f"{key} must be a column's name or a list of names, not {names!r}.")
+    return items if isinstance(plain, list) else items[0]
+
+
+def _listed(names: Any) -> list[Any]:
+    return names if isinstance(names, list) else [names]
+
+
+class Layout(NamedTuple):
+    """The covariates as first given, and those of them that the stack keeps."""
+
+    given: list[str]
+    kept: list[str]
+    flat: bool
+
+    def name_of(self, column: Any) -> str:
+        if isinstance(column, int) and str(column) not in self.given and 0 <= column < len(self.given):
+            return self.given[column]
+        return str(column)
+
+
+def _as_table(x: Any, layout: Layout | None, rows: int) -> tuple[dict[str, np.ndarray], bool]:
+    """Columns by name, and whether `x` was a single one."""
+    if x is None:
+        return {}, False
+    if isinstance(x, pd.Series) and rows == 1 and layout and set(layout.kept) <= set(map(str, x.index)):
+        x = x.to_dict()
+    if hasattr(x, "items") and not isinstance(x, pd.Series):
+        table = {str(name): np.atleast_1d(np.asarray(column)) for name, column in x.items()}
+        if len(table) < len(x.keys()):
+            raise InputError("Two covariates have the same name. Give each its own.")
+        return table, False
+    array = np.atleast_1d(np.asarray(x))
+    if array.ndim == 1 and rows == 1 and len(array) > 1 and not isinstance(x, pd.Series):
+        array = array[None]
+    columns = array.reshape(len(array), int(np.prod(array.shape[1:]))).T
+    names = [str(position) for position in range(len(columns))]
+    if isinstance(x, pd.Series) and x.name is not None:
+        names = [str(x.name)]
+    elif layout:
+        if len(columns) != len(layout.given):
+            raise InputError(f"Each row of x has {len(columns)} values, but earlier rows had {len(layout.given)}.")
+        names = layout.given
+    return dict(zip(names, columns, strict=True)), array.ndim == 1
+
+
+def _column(table: dict[str, np.ndarray], name: str, time: pd.Index) -> np.ndarray:
+    by_case = {key.lower(): key for key in table}
+    if name == "range" and name not in table and {"high", "low"} <= by_case.keys():
+        high, low = (_column(table, by_case[side], time) for side in ("high", "low"))
+        for row in np.flatnonzero((low <= 0) | (high < low))[:1]:
+            raise InputError(f"At row {label(time[row])} the high is {high[row]} and the low {low[row]}, which make no range.")
+        return np.log(high / low)
+    if name not in table:
+        if not table:
+            raise InputError(f"The covariate {name!r} is missing for row {label(time[0])}. Pass it in x=.")
+        raise unknown("covariate", name, table)
+    if len(table[name]) != len(time):
+        row = min(len(table[name]), len(time))
+        raise InputError(f"x has {len(table[name])} rows and y has {len(time)}, so row {row + 1} has no partner.")
+    return as_numbers(table[name], time, f"The covariate {name!r}")
+
+
+def _aligned(x: Any, index: pd.Index | None) -> Any:
+    """Dated covariates may cover more dates than y; other indices must be equal."""
+    if index is None or not isinstance(x, pd.DataFrame | pd.Series) or x.index.equals(index):
+        return x
+    if isinstance(x.index, pd.DatetimeIndex) and x.index.is_unique:
+        absent = ~index.isin(x.index)
+        if not absent.any():
+            return x.loc[index]
+        raise InputError(f"The index of x does not match that of y: x has no row {label(index[absent][0])}.")
+    for row, (ours, theirs) in enumerate(zip(index, x.index, strict=False)):
+        if ours != theirs:
+            raise InputError(f"The index of x does not match that of y: row {row + 1} is {label(theirs)} in x and {label(ours)} in y.")
+    return x
+
+
+def choose_layout(x: Any, wishes: Sequence[Wish], rows: int) -> Layout:
+    table, flat = _as_table(x, None, rows)
+    layout = Layout(list(table), [], flat)
+    kept = list(table) if any(wish.columns is None for wish in wishes) else []
+    kept += [layout.name_of(name) for wish in wishes for name in wish.names]
+    if table and not kept:
+        warn("x was given, but no expert takes covariates, so it is ignored.")
+    return layout._replace(kept=list(dict.fromkeys(kept)))
+
+
+def read_covariates(
+    x: Any, layout: Layout, time: pd.Index, index: pd.Index | None, needed: Any, only: Sequence[str] | None = None
+) -> np.ndarray:
+    """The kept columns. NaN is refused on the rows that are `needed`."""
+    matrix = np.zeros((len(time), len(layout.kept)))
+    if matrix.size:
+        table, _ = _as_table(_aligned(x, index), layout, len(time))
+        for position, name in enumerate(layout.kept):
+            if only is None or name in only:
+                matrix[:, position] = _column(table, name, time)
+                for row in np.flatnonzero(np.isnan(matrix[:, position]) & needed)[:1]:
+                    raise InputError(
+                        f"The covariate {name!r} is missing (NaN) at row {label(time[row])}. "
+                        "Fill it from earlier rows, or drop the row."
+                    )
+    return matrix
+
+
+class Feed:
+    """One expert's view of the covariates."""
+
+    def __init__(self, wish: Wish, layout: Layout) -> None:
+        names = layout.kept if wish.columns is None else [layout.name_of(name) for name in wish.names]
+        ahead = names if wish.known_ahead is True else [layout.name_of(n) for n in wish.known_ahead or []]
+        for name in set(ahead) - set(names):
+            raise unknown("column in known_ahead", name, names)
+        self.names, self.ahead, self.lags = names, ahead, wish.lags
+        self._columns = np.array([layout.kept.index(name) for name in names], int)
+        self._delays = np.array([name not in ahead for name in names], int)
+        self.depth = max([wish.lags, *self._delays.tolist()])
+        one_name = layout.flat if wish.columns is None else not isinstance(wish.columns, list)
+        self._flat = one_name and len(names) == 1 and not wish.lags
+
+    def rows(self, y: np.ndarray, x: np.ndarray, start: int) -> np.ndarray:
+        """The covariates that inform rows `start` and later; `start` is at least `depth`."""
+        at = np.arange(start, len(y))[:, None]
+        matrix = np.hstack([x[at - self._delays, self._columns], y[at - np.arange(1, self.lags + 1)]])
+        return matrix[:, 0] if self._flat else matrix

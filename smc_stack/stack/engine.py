@@ -1,0 +1,232 @@
+"""The loop of a stack: every expert predicts, the mixture is scored, and everything learns."""
+
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from smc_stack.combiners.core import Combiner, Running
+from smc_stack.combiners.table import NOT_EXPERTS, warn_of_empty_rows
+from smc_stack.compute import derive_seed, side_by_side, spans
+from smc_stack.errors import InputError, warn
+from smc_stack.expert import Block
+from smc_stack.series import clock, one_column
+from smc_stack.stack.bank import runner_of
+from smc_stack.stack.covariates import Feed, Layout, Wish, choose_layout, read_covariates
+from smc_stack.stack.history import MOST_PENDING_ROWS, History, Piece
+from smc_stack.stack.observations import Observations, encode, join, next_times
+from smc_stack.storage.formats import label
+
+_THREADS_FROM = 16  # rows; below this, starting threads costs more than it saves
+
+
+class Progress(NamedTuple):
+    """All that an update changes, apart from the history."""
+
+    combiner: np.ndarray
+    states: tuple[Any, ...] | None = None
+    """None during the warm-up."""
+    failures: Mapping[str, str] = {}
+    advice: Mapping[str, str] = {}
+    layout: Layout | None = None
+    steps: int = 0
+    gaps: int = 0
+    last: pd.Index | None = None
+    tail: tuple[np.ndarray, np.ndarray] = (np.zeros(0), np.zeros((0, 0)))
+    """The latest y and x, as far back as any lag reaches."""
+
+
+@contextmanager
+def naming(expert: str) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"Expert {expert!r}: {error}") from error.__cause__
+
+
+class Engine:
+    def __init__(self, experts: Mapping[str, Any], combiner: Combiner, seed: int, warmup: int, forecasts: bool) -> None:
+        if not isinstance(experts, Mapping) or not experts:
+            raise InputError('experts must map names to experts, as in {"gjr": SMC(models.gjr_garch())}.')
+        for name in experts:
+            if not isinstance(name, str) or not name.strip() or name in NOT_EXPERTS:
+                raise InputError(f"An expert cannot be called {name!r}. Use any text but 'time' and 'stack'.")
+        if combiner.name == "bcrp":
+            raise InputError("bcrp needs hindsight, so it cannot forecast. Use it with combine, or choose auto.")
+        self.experts, self.names = dict(experts), list(experts)
+        self.seed, self.warmup = seed, warmup
+        self.runners = [runner_of(name, expert) for name, expert in experts.items()]
+        self.wishes = [Wish.of(expert) for expert in experts.values()]
+        self.classes = _shared_classes(experts)
+        self.running = Running(combiner, self.names)
+        self.progress = Progress(self.running.first)
+        self.history = History(self.names, self.classes, forecasts)
+        self.feeds: list[Feed] = []
+        self.on_progress: Callable[[str, int], None] = lambda name, rows: None
+
+    def seed_of(self, name: str) -> int:
+        """By name, so that adding an expert changes no other."""
+        return derive_seed(self.seed, name)
+
+    def update(self, y: Any, x: Any) -> list[Piece]:
+        """All of the rows are learned, or, after an error or an interrupt, none."""
+        before, history = self.progress, self.history
+        marks = len(history.observed), len(history.pieces)
+        try:
+            self._learn(self._observations(y, x))
+        except BaseException:
+            self.progress = before
+            depths = [feed.depth for feed in self.feeds] or [0] * len(self.names)
+            history.drop_since(*marks, [before.steps - d if before.states else 0 for d in depths])
+            raise
+        return history.pieces[marks[1] :]
+
+    def _observations(self, y: Any, x: Any) -> Observations | None:
+        progress = self.progress
+        values, index = one_column(y)
+        if not len(values):
+            return None
+        time = next_times(index, len(values), progress.steps + progress.gaps, progress.last)
+        numbers = encode(values, time, self.classes)
+        present = ~np.isnan(numbers)
+        layout = progress.layout or choose_layout(x, self.wishes, len(values))
+        new = Observations(time, numbers, read_covariates(x, layout, time, index, present))
+        if progress.layout is None:
+            self.connect(layout)
+        dated = None if index is None else clock(time)
+        self.progress = progress._replace(
+            layout=layout,
+            gaps=progress.gaps + int(len(values) - present.sum()),
+            last=progress.last if dated is None else dated[-1:],
+        )
+        return new if present.all() else new.take(present)
+
+    def connect(self, layout: Layout) -> None:
+        """Give each expert its covariates, and let it refuse them before anything compiles."""
+        feeds = []
+        for name, runner, wish in zip(self.names, self.runners, self.wishes, strict=True):
+            with naming(name):
+                feeds.append(feed := Feed(wish, layout))
+                if feed.depth > self.warmup:
+                    raise InputError(f"Its lags take {feed.depth} row(s) of the warm-up. Raise warmup.")
+                runner.prepare(feed.rows(np.zeros(0), np.zeros((0, len(layout.kept))), 0))
+        self.feeds = feeds
+
+    def _learn(self, new: Observations | None) -> None:
+        if new is None or not len(new.y):
+            return
+        self.history.observed.append(new)
+        if self.progress.states is None:
+            new = join(self.history.observed)
+            self.progress = self.progress._replace(steps=min(len(new.y), self.warmup))
+            if len(new.y) < self.warmup:
+                return
+            self._start(new.take(slice(self.warmup)))
+            new = new.take(slice(self.warmup, None))
+        for span in spans(len(new.y), MOST_PENDING_ROWS):
+            self._score(new if len(new.y) <= MOST_PENDING_ROWS else new.take(span))
+
+    def warmup_of(self, index: int, rows: Observations) -> tuple[int, np.ndarray, np.ndarray]:
+        feed = self.feeds[index]
+        return self.seed_of(self.names[index]), rows.y[feed.depth :], feed.rows(rows.y, rows.x, feed.depth)
+
+    def _start(self, rows: Observations) -> None:
+        if self.classes is None and len(rows.y) > 1 and np.ptp(rows.y) <= 1e-12 * np.abs(rows.y).max():
+            raise InputError(
+                f"The series is constant ({rows.y[0]:g}) over its first {len(rows.y)} values, so it "
+                "has no scale. Check the column, start later, or raise warmup."
+            )
+
+        def start(index: int) -> Any:
+            if index < 0:  # the combiner compiles while the experts do
+                return self.running.weights(self.running.first)
+            with naming(self.names[index]):
+                seed, y, x = self.warmup_of(index, rows)
+                return self._run(index, self.runners[index].start(seed, y, x), y, x)
+
+        outcomes = side_by_side(start, range(-1, len(self.names)))[1:]
+        for parts, (_, block) in zip(self.history.records, outcomes, strict=True):
+            parts.append(block.records())
+        self._note(outcomes, rows.y, rows.x, lambda block: "during the warm-up")
+
+    def _run(self, index: int, state: Any, y: np.ndarray, x: np.ndarray) -> tuple[Any, Block]:
+        outcome = self.runners[index].run(state, y, x)
+        self.on_progress(self.names[index], len(y))
+        return outcome
+
+    def _score(self, rows: Observations) -> None:
+        progress, count = self.progress, len(rows.y)
+        states = progress.states or ()
+        y, x = np.concatenate([progress.tail[0], rows.y]), np.concatenate([progress.tail[1], rows.x])
+
+        def run(index: int) -> tuple[Any, Block | None]:
+            if self.names[index] in progress.failures:
+                return states[index], None
+            return self._run(index, states[index], rows.y, self.feeds[index].rows(y, x, len(y) - count))
+
+        # Banks tend to list their slowest experts last, and those should start first.
+        order = range(len(states) - 1, -1, -1)
+        outcomes = side_by_side(run, order, threads=count >= _THREADS_FROM)[::-1]
+        scores = np.full((count, len(states)), np.nan)
+        for column, (_, block) in enumerate(outcomes):
+            if block:
+                scores[: len(block.log_scores), column] = block.log_scores
+        # A failed expert is absent to the combiner, so the others make a whole distribution.
+        combiner, weights, mixture = self.running.run(progress.combiner, scores)
+        weights = np.where(np.isnan(scores), 0.0, weights)
+        table = np.nan_to_num(np.column_stack([scores, mixture]), nan=-np.inf, neginf=-np.inf)
+        self.history.add(Piece(rows.time, rows.y, table, weights, [block for _, block in outcomes]))
+        self.progress = progress._replace(combiner=combiner, steps=progress.steps + count)
+        self._note(outcomes, y, x, lambda block: f"at {label(rows.time[min(np.isfinite(block.log_scores).sum(), count - 1)])}")
+        warn_of_empty_rows(scores, rows.time)
+
+    def _note(self, outcomes: list[Any], y: np.ndarray, x: np.ndarray, when: Callable[[Block], str]) -> None:
+        failures, advice = dict(self.progress.failures), dict(self.progress.advice)
+        for name, (_, block) in zip(self.names, outcomes, strict=True):
+            if block and block.failure:
+                failures[name] = f"failed {when(block)}: {block.failure}"
+                warn(f"Expert {name!r} {failures[name]}. It scores minus infinity from there on, and the others take its weight.")
+            elif block and block.advice and name not in advice:
+                advice[name] = block.advice
+                warn(f"Expert {name!r}: {block.advice}.")
+        self.progress = self.progress._replace(
+            states=tuple(state for state, _ in outcomes), failures=failures, advice=advice, tail=self.tail_of(y, x)
+        )
+
+    def tail_of(self, y: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        first = max(len(y) - max(1, *(feed.depth for feed in self.feeds)), 0)
+        return y[first:].copy(), x[first:].copy()
+
+    def started(self) -> tuple[Any, ...]:
+        if self.progress.states is None:
+            raise InputError(
+                f"The series is shorter than the warm-up: the stack has seen {self.progress.steps} "
+                f"of the {max(self.warmup, 1)} values that it needs. Pass more data, or lower warmup."
+            )
+        return self.progress.states
+
+    def next_weights(self) -> np.ndarray:
+        failed = np.array([name in self.progress.failures for name in self.names])
+        return np.where(failed, 0.0, self.running.weights(self.progress.combiner, failed))
+
+    def next_inputs(self, x: Any, indices: Any) -> list[np.ndarray]:
+        """The row of covariates for each of these experts' next forecast."""
+        layout, (y_tail, x_tail) = self.progress.layout, self.progress.tail
+        assert layout is not None
+        ahead = [name for index in indices for name in self.feeds[index].ahead]
+        row = read_covariates(x, layout, pd.Index(["next (the step after the data)"]), None, True, ahead)
+        y_all, x_all = np.append(y_tail, np.nan), np.vstack([x_tail, row])
+        return [self.feeds[index].rows(y_all, x_all, len(y_tail)) for index in indices]
+
+
+def _shared_classes(experts: Mapping[str, Any]) -> list[Any] | None:
+    kinds = {name: getattr(expert, "classes", None) for name, expert in experts.items()}
+    kinds = {name: None if classes is None else list(classes) for name, classes in kinds.items()}
+    (first, classes), *others = kinds.items()
+    for name, theirs in others:
+        if theirs != classes:
+            said = [f"the classes {kind}" if kind else "a number" for kind in (classes, theirs)]
+            raise InputError(f"{first!r} predicts {said[0]} and {name!r} predicts {said[1]}, so they cannot share a stack.")
+    return classes

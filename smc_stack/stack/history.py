@@ -1,0 +1,116 @@
+"""Everything that a stack has seen and said.
+
+Forecast tables cost about as much as filtering, and a live loop may never read them. So a piece
+keeps the recipe for its tables until somebody asks, or until enough recipes have piled up.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from smc_stack.compute import side_by_side, spans
+from smc_stack.errors import warn
+from smc_stack.expert import Arrays, Block, Joined, Records, join_records
+from smc_stack.forecast.curves import mix, tabulate
+from smc_stack.forecast.statistics import RISK_COLUMNS, forecast_columns
+from smc_stack.stack.observations import Observations
+from smc_stack.storage.formats import label
+
+MOST_PENDING_ROWS = 2048
+_MOST_PENDING_PIECES = 64
+
+
+@dataclass
+class Piece:
+    """Consecutive scored rows."""
+
+    time: pd.Index
+    y: np.ndarray
+    log_scores: np.ndarray
+    """The experts', then the stack's."""
+    weights: np.ndarray
+    blocks: list[Block | None] = field(default_factory=list)
+    forecasts: Arrays = field(default_factory=dict)
+
+
+class History:
+    def __init__(self, names: Sequence[str], classes: Sequence[Any] | None, tabulates: bool) -> None:
+        self.names, self.classes, self.tabulates = list(names), classes, tabulates
+        self.observed: list[Observations] = []
+        self.pieces: list[Piece] = []
+        self.records: list[list[Records]] = [[] for _ in names]
+        self.pending: list[Piece] = []
+
+    @property
+    def forecast_names(self) -> list[str]:
+        if self.classes is None:
+            return [*RISK_COLUMNS, "pit", "crps"]
+        return [f"p_{name}" for name in self.classes]
+
+    def add(self, piece: Piece) -> None:
+        rows = sum(len(other.y) for other in self.pending) + len(piece.y)
+        if rows > MOST_PENDING_ROWS or len(self.pending) >= _MOST_PENDING_PIECES:
+            self.finish()
+        self.pieces.append(piece)
+        self.pending.append(piece)
+
+    def drop_since(self, observed: int, pieces: int, first_steps: Sequence[int]) -> None:
+        """Undo an update that did not end. `first_steps` is where it began, for each expert."""
+        dropped = {id(piece) for piece in self.pieces[pieces:]}
+        del self.observed[observed:], self.pieces[pieces:]
+        self.pending = [piece for piece in self.pending if id(piece) not in dropped]
+        for parts, first in zip(self.records, first_steps, strict=True):
+            tables = join_records(parts).items()
+            parts[:] = [{n: {c: v[t["step"] < first] for c, v in t.items()} for n, t in tables}]
+
+    def finish(self) -> None:
+        """Compute the tables of the pending pieces."""
+        pending = self.pending
+        if not pending:
+            return
+        blocks = [[b for piece in pending if (b := piece.blocks[i])] for i in range(len(self.names))]
+        records = [join_records([block.records() for block in own]) for own in blocks]
+        columns = self._forecasts(pending, [Joined([b.densities for b in own]) for own in blocks]) if self.tabulates else {}
+        start = 0
+        for piece in pending:
+            rows = slice(start, start := start + len(piece.y))
+            piece.forecasts, piece.blocks = {name: c[rows] for name, c in columns.items()}, []
+        for parts, new in zip(self.records, records, strict=True):
+            parts.append(new)
+        self.pending = []
+        if self.classes is None and columns and np.isnan(columns["q50"]).any():
+            times = [time for piece in pending for time in piece.time]
+            lost = np.flatnonzero(np.isnan(columns["q50"]))
+            warn(
+                f"The forecast table is NaN on {len(lost)} row(s), first {label(times[lost[0]])}: no "
+                "expert was working, or a density there does not integrate to one."
+            )
+
+    def _forecasts(self, pieces: list[Piece], experts: list[Joined]) -> Arrays:
+        weights = np.concatenate([piece.weights for piece in pieces])
+        if self.classes is not None:
+            chances = np.zeros((len(weights), len(self.classes)))
+            for column, expert in enumerate(experts):
+                rows = np.arange(expert.length)
+                labels = np.tile(np.arange(float(len(self.classes))), (len(rows), 1))
+                chances[rows] += weights[rows, column, None] * np.exp(expert.log_prob(labels, rows))
+            return dict(zip(self.forecast_names, chances.T, strict=True))
+        y = np.concatenate([piece.y for piece in pieces])
+        thin = not any(expert.discrete for expert in experts)
+        curves = side_by_side(tabulate, experts, threads=len(y) > 8)
+
+        def table(span: slice) -> Arrays:
+            rows = [type(own)(*(column[span] for column in own)) for own in curves]
+            columns = forecast_columns(mix(rows, weights[span], thin), y[span])
+            return {name: np.where(weights[span].any(axis=1), c, np.nan) for name, c in columns.items()}
+
+        parts = side_by_side(table, spans(len(y), 128))
+        return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+
+    def table(self, expert: int, name: str) -> Arrays | None:
+        self.finish()
+        self.records[expert][:] = [join_records(self.records[expert])]
+        return self.records[expert][0].get(name)

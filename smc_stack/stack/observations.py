@@ -1,0 +1,73 @@
+"""Observations as the stack takes them in: checked, labelled and in order."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from smc_stack.errors import InputError
+from smc_stack.series import as_numbers, clock
+from smc_stack.storage.formats import label
+
+
+class Observations(NamedTuple):
+    time: pd.Index
+    y: np.ndarray
+    x: np.ndarray
+
+    def take(self, rows: Any) -> "Observations":
+        return Observations(self.time[rows], self.y[rows], self.x[rows])
+
+
+def join_times(parts: Sequence[pd.Index]) -> pd.Index:
+    parts = [part for part in parts if len(part)] or [*parts[:1], pd.RangeIndex(0)][:1]
+    return parts[0].append(list(parts[1:])) if len(parts) > 1 else parts[0]
+
+
+def join(parts: Sequence[Observations]) -> Observations:
+    times, ys, xs = zip(*parts, strict=True)
+    return Observations(join_times(times), np.concatenate(ys), np.concatenate(xs))
+
+
+def next_times(index: pd.Index | None, count: int, seen: int, last: pd.Index | None) -> pd.Index:
+    """Labels for new rows. `last` is the latest dated row so far, as an index of one."""
+    if index is None:
+        # A dated run is not given dates that nobody stated.
+        undated = isinstance(last, pd.DatetimeIndex | pd.PeriodIndex)
+        return pd.Index([pd.NaT] * count, last.dtype, name=last.name) if undated else pd.RangeIndex(seen, seen + count)
+    times = clock(index)
+    if times is None or not count:
+        return index
+    if count > 1 and not (ordered := times[1:] > times[:-1]).all():
+        row = int(ordered.argmin())
+        raise InputError(
+            f"Times must increase, but {label(times[row + 1])} follows {label(times[row])}. "
+            "Sort the data oldest first, with one value for each time."
+        )
+    if last is not None:
+        try:
+            is_new = times[0] > last[0]
+        except (TypeError, ValueError):
+            raise InputError(f"The new times ({times.dtype}) are not of the kind seen so far ({last.dtype}).") from None
+        if not is_new:
+            raise InputError(
+                f"The stack has seen data up to {label(last[0])}, but these start at "
+                f"{label(times[0])}. Pass only the later rows, so that none is learned twice."
+            )
+        if getattr(index, "tz", None) and index.tz != last.tz:
+            return index.tz_convert(last.tz)
+    return index
+
+
+def encode(values: np.ndarray, time: pd.Index, classes: Sequence[Any] | None) -> np.ndarray:
+    """Observations as floats, with NaN for gaps; labels become their positions in `classes`."""
+    if classes is None:
+        return as_numbers(values, time, "The observation")
+    positions = pd.Index(classes, dtype=object).get_indexer(pd.Index(values, dtype=object))
+    for row in np.flatnonzero((positions < 0) & ~pd.isna(values))[:1]:
+        raise InputError(
+            f"The label '{values[row]}' at row {label(time[row])} is not one of the classes "
+            f"{list(classes)}. List every label in classes=."
+        )
+    return np.where(positions < 0, np.nan, positions)

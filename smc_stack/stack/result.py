@@ -1,0 +1,96 @@
+"""Scored rows as pandas."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from html import escape
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from smc_stack.errors import InputError
+from smc_stack.evaluation.overview import Evaluation, evaluate
+from smc_stack.stack.history import History, Piece
+from smc_stack.stack.observations import join_times
+from smc_stack.storage.formats import label
+
+
+class Result:
+    """Scored rows. A row's time is that of the observation which it forecasts.
+
+    >>> result = ss.Stack({"garch": ss.SMC(ss.models.garch())}).update(ss.sp500())
+    >>> list(result.log_scores.columns), str(result.weights.index[0].date())
+    (['garch', 'stack'], '2015-02-18')
+    """
+
+    def __init__(self, history: History, pieces: Sequence[Piece]) -> None:
+        self._history, self._pieces = history, list(pieces)
+
+    def __len__(self) -> int:
+        return sum(len(piece.y) for piece in self._pieces)
+
+    @cached_property
+    def _time(self) -> pd.Index:
+        return join_times([piece.time for piece in self._pieces])
+
+    def _frame(self, part: str, columns: list[str]) -> pd.DataFrame:
+        parts = [np.zeros((0, len(columns))), *(getattr(piece, part) for piece in self._pieces)]
+        return pd.DataFrame(np.concatenate(parts), self._time, columns)
+
+    @property
+    def log_scores(self) -> pd.DataFrame:
+        """The log predictive density of each expert, and of the `stack`, at the observation."""
+        return self._frame("log_scores", [*self._history.names, "stack"])
+
+    @property
+    def weights(self) -> pd.DataFrame:
+        """The weights that forecast each row, from earlier rows alone."""
+        return self._frame("weights", self._history.names)
+
+    def _column(self, name: str) -> np.ndarray:
+        if not self._history.tabulates:
+            raise InputError("This stack keeps no forecast table. Make it with forecasts=True.")
+        self._history.finish()
+        return np.concatenate([np.zeros(0), *(piece.forecasts[name] for piece in self._pieces)])
+
+    @property
+    def forecasts(self) -> pd.DataFrame:
+        """The stack's forecast beside what was `observed`; class probabilities for classifiers."""
+        history = self._history
+        observed: Any = np.concatenate([np.zeros(0), *(piece.y for piece in self._pieces)])
+        columns = {name: self._column(name) for name in history.forecast_names if name != "crps"}
+        if history.classes is not None:
+            labels = pd.Index(history.classes).to_numpy()
+            observed = labels[observed.astype(int)]
+            columns = {"predicted": labels[np.argmax(list(columns.values()), axis=0)], **columns}
+        return pd.DataFrame({"observed": observed, **columns}, self._time)
+
+    @property
+    def crps(self) -> pd.Series:
+        """The stack's continuous ranked probability score, in the data's units. Lower is better."""
+        if self._history.classes is not None:
+            raise InputError("CRPS is for forecasts of numbers, and these are of classes.")
+        return pd.Series(self._column("crps"), self._time, name="crps")
+
+    def evaluate(self) -> Evaluation:
+        """Scores with Diebold-Mariano tests, and backtests of the risk numbers."""
+        if not len(self):
+            raise InputError("No row has been scored yet. Pass more data than the warm-up takes.")
+        if self._history.classes is not None or not self._history.tabulates:
+            return evaluate(self.log_scores)
+        return evaluate(self.log_scores, self.forecasts, self.crps)
+
+    def _overview(self) -> tuple[str, pd.DataFrame]:
+        if not len(self):
+            return "Result with no scored row (the warm-up and gaps have none)", pd.DataFrame()
+        table = pd.DataFrame({"log_score": self.log_scores.mean(), "last_weight": self.weights.iloc[-1]})
+        title = f"Result of {len(self):,} rows, {label(self._time[0])} to {label(self._time[-1])}"
+        return title, table.loc[self.log_scores.columns].fillna({"last_weight": 1.0}).round(4)
+
+    def __repr__(self) -> str:
+        title, table = self._overview()
+        return f"{title}\n{table}" if len(table) else title
+
+    def _repr_html_(self) -> str:
+        title, table = self._overview()
+        return f"<p>{escape(title)}</p>{table.to_html() if len(table) else ''}"

@@ -1,0 +1,1 @@
+"""Files on disk that several layers share: run folders and CSV tables."""
