@@ -65,9 +65,34 @@ if TYPE_CHECKING:
     from smc_stack.stack.result import Result
 
 __all__ = [
-    "SMC", "Combination", "Combiner", "Evaluation", "Expert", "Forecast", "HorizonForecast", "InputError", "ModelCheck",
-    "Predictive", "Result", "Stack", "StackWarning", "check_expert", "check_model", "combine", "combiners", "evaluation", "experts", "models", "panel", "plots",
-    "read_config", "read_returns", "read_yahoo", "simulate", "sp500", "write_report",
+    "SMC",
+    "Combination",
+    "Combiner",
+    "Evaluation",
+    "Expert",
+    "Forecast",
+    "HorizonForecast",
+    "InputError",
+    "ModelCheck",
+    "Predictive",
+    "Result",
+    "Stack",
+    "StackWarning",
+    "check_expert",
+    "check_model",
+    "combine",
+    "combiners",
+    "evaluation",
+    "experts",
+    "models",
+    "panel",
+    "plots",
+    "read_config",
+    "read_returns",
+    "read_yahoo",
+    "simulate",
+    "sp500",
+    "write_report",
 ]
 
 

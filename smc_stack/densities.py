@@ -24,7 +24,11 @@ def log_density(distribution: Any, value: Any) -> Any:
 
 def is_broken(distribution: Any) -> Any:
     """Whether a parameter of the distribution is NaN, which is known before the observation."""
-    flags = [jnp.isnan(leaf).any() for leaf in jax.tree.leaves(distribution) if isinstance(leaf, jax.Array)]
+    flags = [
+        jnp.isnan(leaf).any()
+        for leaf in jax.tree.leaves(distribution)
+        if isinstance(leaf, jax.Array)
+    ]
     return functools.reduce(jnp.logical_or, flags, jnp.array(False))
 
 

@@ -158,7 +158,10 @@ class Joined:
         self.states_moments = all(part.states_moments for part in parts)
 
     def outline(self) -> Outline:
-        outlines = [Outline(*np.zeros((4, 0))), *(part.outline() for part in self.parts if part.length)]
+        outlines = [
+            Outline(*np.zeros((4, 0))),
+            *(part.outline() for part in self.parts if part.length),
+        ]
         return Outline(*map(np.concatenate, zip(*outlines, strict=True)))
 
     def log_prob(self, points: np.ndarray, rows: np.ndarray) -> np.ndarray:

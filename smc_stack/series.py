@@ -15,12 +15,18 @@ def one_column(data: Any) -> tuple[np.ndarray, pd.Index | None]:
     try:
         values = np.atleast_1d(np.asarray(data))
     except ValueError:
-        raise InputError("The observations are lists of different lengths. Give one number a row.") from None
+        raise InputError(
+            "The observations are lists of different lengths. Give one number a row."
+        ) from None
     if values.ndim == 2 and values.shape[1] == 1:
         values = values[:, 0]
     if values.ndim != 1:
-        names = f" ({', '.join(map(str, data.columns[:8]))})" if isinstance(data, pd.DataFrame) else ""
-        raise InputError(f"The observations must be one column, but have shape {values.shape}{names}. Choose one.")
+        names = (
+            f" ({', '.join(map(str, data.columns[:8]))})" if isinstance(data, pd.DataFrame) else ""
+        )
+        raise InputError(
+            f"The observations must be one column, but have shape {values.shape}{names}. Choose one."
+        )
     return values, index
 
 
@@ -31,11 +37,17 @@ def as_numbers(values: np.ndarray, index: pd.Index, what: str) -> np.ndarray:
     elif values.dtype.kind in "mMc":
         raise InputError(f"{what} holds {values.dtype} values, not real numbers.")
     else:
-        numbers = pd.to_numeric(pd.Series(values, dtype=object), errors="coerce").to_numpy(float, na_value=np.nan)
+        numbers = pd.to_numeric(pd.Series(values, dtype=object), errors="coerce").to_numpy(
+            float, na_value=np.nan
+        )
         for row in np.flatnonzero(np.isnan(numbers) & ~pd.isna(values))[:1]:
-            raise InputError(f"{what} at row {label(index[row])} is '{values[row]}', which is not a number.")
+            raise InputError(
+                f"{what} at row {label(index[row])} is '{values[row]}', which is not a number."
+            )
     for row in np.flatnonzero(np.isinf(numbers))[:1]:
-        raise InputError(f"{what} at row {label(index[row])} is infinite. Correct it, or make it NaN for a gap.")
+        raise InputError(
+            f"{what} at row {label(index[row])} is infinite. Correct it, or make it NaN for a gap."
+        )
     return numbers
 
 
@@ -43,7 +55,11 @@ def clock(index: pd.Index) -> pd.Index | None:
     """The index as times that can be put in order, if that is what it holds."""
     if isinstance(index, pd.DatetimeIndex | pd.PeriodIndex):
         return index
-    if index.inferred_type in ("date", "datetime", "string") and len(index) and str(index[0])[4:5] == "-":
+    if (
+        index.inferred_type in ("date", "datetime", "string")
+        and len(index)
+        and str(index[0])[4:5] == "-"
+    ):
         try:
             return pd.to_datetime(index, format="ISO8601")
         except ValueError:

@@ -9,4 +9,16 @@ from smc_stack.combiners.mixtures import auto, hybrid
 from smc_stack.combiners.multiplicative import bma, dma, eg, equal, hedge, soft_bayes
 from smc_stack.combiners.newton import dons, ons
 
-__all__ = ["auto", "bcrp", "bma", "dma", "dons", "eg", "equal", "hedge", "hybrid", "ons", "soft_bayes"]
+__all__ = [
+    "auto",
+    "bcrp",
+    "bma",
+    "dma",
+    "dons",
+    "eg",
+    "equal",
+    "hedge",
+    "hybrid",
+    "ons",
+    "soft_bayes",
+]

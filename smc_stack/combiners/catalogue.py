@@ -31,7 +31,9 @@ def as_combiner(given: Any, from_file: Callable[..., Any] | None = None) -> Comb
         if "rule" in keys:
             keys["rule"] = as_combiner(keys["rule"], from_file)
         return call_with_keys(RULES[name], keys)
-    pair = (given.init, given.update) if hasattr(given, "init") and hasattr(given, "update") else given
+    pair = (
+        (given.init, given.update) if hasattr(given, "init") and hasattr(given, "update") else given
+    )
     if isinstance(pair, tuple) and len(pair) == 2 and all(map(callable, pair)):
         return Combiner(*pair)
     hint = f" Call it: {given.__name__}()." if given in RULES.values() else ""

@@ -94,7 +94,9 @@ def advance(update: Any, state: Any, row: Any) -> tuple[Any, Outcome]:
     used = normalised(before + hidden, hidden)
     score = logsumexp(used + jnp.where(absent, -jnp.inf, row))
     # An absent expert is given the mixture's own score, which is neither good nor bad news.
-    after = update(state, row if getattr(update, "takes_absences", False) else jnp.where(absent, score, row))
+    after = update(
+        state, row if getattr(update, "takes_absences", False) else jnp.where(absent, score, row)
+    )
     # It also keeps its share exactly, whatever the rule does to weights as time passes.
     present = logsumexp(before + hidden) + normalised(log_weights_of(after) + hidden, used)
     held = jnp.where(absent.any(), jnp.where(absent, before, present), log_weights_of(after))
@@ -116,7 +118,9 @@ def _run(update: Any, layout: Any, flat: Any, rows: Any, count: Any) -> tuple[An
 
     table = jnp.zeros((len(rows), rows.shape[1] + 1))
     state, table = lax.fori_loop(0, count, body, (_unflatten(layout, flat), table))
-    return jnp.concatenate([jnp.ravel(leaf).astype(float) for leaf in jax.tree.leaves(state)]), table
+    return jnp.concatenate(
+        [jnp.ravel(leaf).astype(float) for leaf in jax.tree.leaves(state)]
+    ), table
 
 
 def _unflatten(layout: Any, flat: Any) -> Any:
@@ -139,10 +143,14 @@ class Running:
         try:
             state = combiner.init(log_prior)
             if np.shape(log_weights_of(state)) != (self.width,):
-                raise ValueError("its state must be, or have the field, log_weights: one per expert")
+                raise ValueError(
+                    "its state must be, or have the field, log_weights: one per expert"
+                )
             typed = state
             if combiner._settings is None:  # a user's counter may start as 0 and become real
-                typed = jax.eval_shape(lambda s: advance(combiner.update, s, jnp.asarray(log_prior))[0], state)
+                typed = jax.eval_shape(
+                    lambda s: advance(combiner.update, s, jnp.asarray(log_prior))[0], state
+                )
         except Exception as error:
             raise users_error(f"The combiner {combiner.name!r}", error) from error
         leaves, structure = jax.tree.flatten(state)
@@ -155,7 +163,9 @@ class Running:
         tables = [np.zeros((0, self.width + 1))]
         for span in spans(len(rows), _ROWS):
             count = span.stop - span.start
-            state, table = _run(self.combiner.update, self._layout, state, padded(rows[span], _ROWS), count)
+            state, table = _run(
+                self.combiner.update, self._layout, state, padded(rows[span], _ROWS), count
+            )
             tables.append(np.asarray(table)[:count])
         table = np.concatenate(tables)
         if np.isnan(table[:, :-1]).any():
@@ -171,5 +181,9 @@ class Running:
         return self.run(state, np.where(absent, np.nan, np.zeros((1, self.width))))[1][0]
 
     def fingerprint(self) -> np.ndarray:
-        rows = np.sin(np.arange(40.0 * self.width) ** 2).reshape(40, -1) * np.arange(1, 41)[:, None] / 8
+        rows = (
+            np.sin(np.arange(40.0 * self.width) ** 2).reshape(40, -1)
+            * np.arange(1, 41)[:, None]
+            / 8
+        )
         return self.run(self.first, rows)[1].ravel()

@@ -49,7 +49,9 @@ def best_constant_weights(log_scores: np.ndarray, start: np.ndarray) -> np.ndarr
         curvature += 1 + np.diag(1e-9 * np.diag(curvature) + 1e-12)  # 1 is free on the simplex
         step = np.asarray(_minimise(curvature, curvature @ weights + slope, weights)) - weights
         reached = score(weights) - 1e-15
-        while not score(weights + step) >= reached + 0.1 * slope @ step and np.abs(step).max() > 1e-17:
+        while (
+            not score(weights + step) >= reached + 0.1 * slope @ step and np.abs(step).max() > 1e-17
+        ):
             step /= 2
         weights = np.maximum(weights + step, 0)
     if slope.max() > 1e-6:

@@ -44,7 +44,9 @@ class _Update:
         filled = jnp.where(absent, logsumexp(present + relative), relative)
         scores = jnp.maximum(logsumexp(before + filled, axis=1), -1e300)
         steps = state.steps + 1
-        top = blend(posterior(state.member_log_weights, scores), -np.log(len(scores)), state.share / steps)
+        top = blend(
+            posterior(state.member_log_weights, scores), -np.log(len(scores)), state.share / steps
+        )
         families = tuple(
             jax.vmap(partial(advance, update), (0, None))(family, log_scores)[0]
             for update, family in zip(self.updates, state.families, strict=True)
@@ -62,7 +64,13 @@ def _start(families: Sequence[Sequence[Any]], share: float) -> State:
     stacked = tuple(jax.tree.map(lambda *leaves: np.stack(leaves), *family) for family in families)
     weights = np.exp(np.concatenate([log_weights_of(family) for family in stacked]))
     weights /= weights.sum(axis=1, keepdims=True)
-    return State(np.log(weights.mean(axis=0)), np.full(len(weights), -np.log(len(weights))), stacked, share, 0.0)
+    return State(
+        np.log(weights.mean(axis=0)),
+        np.full(len(weights), -np.log(len(weights))),
+        stacked,
+        share,
+        0.0,
+    )
 
 
 def hybrid(rule: Combiner | None = None, *, prior: Prior = None) -> Combiner:
@@ -105,4 +113,6 @@ def auto(*, prior: Prior = None) -> Combiner:
     auto()
     """
     update = _Update((soft_bayes_update, newton_update))
-    return built_in("auto", lambda log_prior: _start(auto_members(log_prior), AUTO_SHARE), update, prior)
+    return built_in(
+        "auto", lambda log_prior: _start(auto_members(log_prior), AUTO_SHARE), update, prior
+    )

@@ -40,7 +40,9 @@ def gradient(log_weights: Any, log_scores: Any, largest: float) -> Any:
     relative = log_scores - log_scores.max()
     joint = log_weights + relative
     peak = jnp.maximum(joint.max(), -1e300)
-    log_ratio = jnp.where(relative == -jnp.inf, -jnp.inf, relative - peak - jnp.log(jnp.exp(joint - peak).sum()))
+    log_ratio = jnp.where(
+        relative == -jnp.inf, -jnp.inf, relative - peak - jnp.log(jnp.exp(joint - peak).sum())
+    )
     return jnp.exp(jnp.minimum(log_ratio, np.log(largest)))
 
 
@@ -50,7 +52,9 @@ def _unchanged(state: Any, _: Any) -> Any:
 
 def _tempered_bayes(state: State, log_scores: Any) -> State:
     eta, gamma = state.rate, state.second_rate
-    flattened = gamma * posterior(state.log_weights, eta * log_scores) + (1 - gamma) * state.log_prior
+    flattened = (
+        gamma * posterior(state.log_weights, eta * log_scores) + (1 - gamma) * state.log_prior
+    )
     return state._replace(log_weights=normalised(flattened, state.log_prior))
 
 
@@ -113,7 +117,9 @@ def eg(eta: float = 0.01, share: float = 0.0, *, prior: Prior = None) -> Combine
     >>> smoothed = ss.combiners.eg(eta=0.001, share=0.01)
     """
     eta, share = check_number("eta", eta, "(0, 1e6]"), check_number("share", share, "[0, 1]")
-    return built_in("eg", _starts_with(eta, share), _exponentiated_gradient, prior, eta=eta, share=share)
+    return built_in(
+        "eg", _starts_with(eta, share), _exponentiated_gradient, prior, eta=eta, share=share
+    )
 
 
 def soft_bayes(eta: float | None = None, *, prior: Prior = None) -> Combiner:

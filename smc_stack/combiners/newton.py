@@ -29,22 +29,38 @@ class State(NamedTuple):
     """Whether the step starts at the last point (dons) or sums all gradients (ons)."""
 
 
-def newton_start(log_prior: Any, gain: float, smoothing: float, discount: float, from_last_point: bool) -> State:
+def newton_start(
+    log_prior: Any, gain: float, smoothing: float, discount: float, from_last_point: bool
+) -> State:
     prior = np.exp(log_prior)
-    return State(log_prior, prior, prior, np.eye(len(prior)), prior, gain, smoothing, discount, from_last_point)
+    return State(
+        log_prior,
+        prior,
+        prior,
+        np.eye(len(prior)),
+        prior,
+        gain,
+        smoothing,
+        discount,
+        from_last_point,
+    )
 
 
 def newton_update(state: State, log_scores: Any) -> State:
     slope = gradient(state.log_weights, log_scores, _LARGEST_GRADIENT)
     curvature = state.discount * state.curvature + jnp.outer(slope, slope)
     curvature += (1 - state.discount) * jnp.eye(len(slope))
-    linear = jnp.where(state.from_last_point, curvature @ state.point, state.linear) + state.gain * slope
+    linear = (
+        jnp.where(state.from_last_point, curvature @ state.point, state.linear) + state.gain * slope
+    )
     point = minimise_on_simplex(curvature, linear, state.point)
     log_weights = jnp.log((1 - state.smoothing) * point + state.smoothing * state.prior)
     return state._replace(log_weights=log_weights, point=point, curvature=curvature, linear=linear)
 
 
-def ons(delta: float = 0.8, beta: float = 0.01, eta: float = 0.01, *, prior: Prior = None) -> Combiner:
+def ons(
+    delta: float = 0.8, beta: float = 0.01, eta: float = 0.01, *, prior: Prior = None
+) -> Combiner:
     """The online Newton step of Agarwal, Hazan, Kale and Schapire, mixed with `eta` of the prior.
 
     >>> ss.combiners.ons()

@@ -30,7 +30,9 @@ class Combination:
     def __repr__(self) -> str:
         rows, experts = self.weights.shape
         score = self.log_score.mean()
-        return f"Combination({self.name}, {rows} rows, {experts} experts, mean log score {score:.4f})"
+        return (
+            f"Combination({self.name}, {rows} rows, {experts} experts, mean log score {score:.4f})"
+        )
 
 
 def expert_scores(log_scores: Any) -> pd.DataFrame:
@@ -38,20 +40,26 @@ def expert_scores(log_scores: Any) -> pd.DataFrame:
     try:
         table = pd.DataFrame(log_scores if hasattr(log_scores, "keys") else np.asarray(log_scores))
     except ValueError as error:
-        raise InputError(f"Log scores must be a table with a column for each expert: {error}") from None
+        raise InputError(
+            f"Log scores must be a table with a column for each expert: {error}"
+        ) from None
     for name in table.columns[table.columns.duplicated()]:
         raise InputError(f"Two columns are called {name!r}. Give each expert its own name.")
     if "time" in table:
         table = table.set_index("time")
     table = table.drop(columns=list(NOT_EXPERTS), errors="ignore")
     if table.empty:
-        raise InputError("The table has no log scores. It needs a row a step and a column an expert.")
+        raise InputError(
+            "The table has no log scores. It needs a row a step and a column an expert."
+        )
     numbers = {}
     for name, column in table.items():
         if not pd.api.types.is_numeric_dtype(column):
             column = column.astype(object).mask(column.isna() | (column == ""))
         values = pd.to_numeric(column, errors="coerce").to_numpy(float, na_value=np.nan)
-        for row in np.flatnonzero((np.isnan(values) & column.notna().to_numpy()) | (values == np.inf)):
+        for row in np.flatnonzero(
+            (np.isnan(values) & column.notna().to_numpy()) | (values == np.inf)
+        ):
             raise InputError(
                 f"The log score of {name!r} at row {row + 1} ({table.index[row]}) is {column.iloc[row]}. "
                 "Use a number, -inf for a density of zero, or NaN for no forecast."
@@ -100,7 +108,9 @@ def combine_each(log_scores: Any, combiners: Iterable[Any]) -> list[Combination]
     rules = list({repr(rule): rule for rule in map(as_combiner, combiners)}.values())
     names = [rule.name for rule in rules]
     return [
-        replace(combine(log_scores, rule), name=rule.name if names.count(rule.name) == 1 else repr(rule))
+        replace(
+            combine(log_scores, rule), name=rule.name if names.count(rule.name) == 1 else repr(rule)
+        )
         for rule in rules
     ]
 

@@ -77,4 +77,6 @@ def shortfall_test(pit: Any, level: float = 0.025) -> TestResult:
     if values.ndim != 1 or not len(values) or not ((values >= 0) & (values <= 1)).all():
         raise InputError("pit must be a series of probabilities from 0 to 1.")
     depth = np.maximum(level - values, 0) / level
-    return two_sided((depth.mean() - level / 2) * np.sqrt(len(values) / (level * (1 / 3 - level / 4))))
+    return two_sided(
+        (depth.mean() - level / 2) * np.sqrt(len(values) / (level * (1 / 3 - level / 4)))
+    )

@@ -34,7 +34,9 @@ def diebold_mariano(scores: Any, other_scores: Any, lags: int | None = None) -> 
     """
     first, second = np.asarray(scores, float), np.asarray(other_scores, float)
     if first.ndim != 1 or first.shape != second.shape:
-        raise InputError(f"The scores must be two series of one length, not {first.shape} and {second.shape}.")
+        raise InputError(
+            f"The scores must be two series of one length, not {first.shape} and {second.shape}."
+        )
     count = len(first)
     if count < 2 or not np.isfinite([first, second]).all():
         return TestResult(np.nan, np.nan)

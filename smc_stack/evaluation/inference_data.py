@@ -35,18 +35,35 @@ def inference_data(
         raise InputError("The model has no parameters, so there is no posterior to show.")
     sample = ("chain", "draw")
     coords = {name: np.arange(size) for name, size in zip(sample, log_target.shape, strict=True)}
-    dated = {"time": np.asarray(time.tz_localize(None) if isinstance(time, pd.DatetimeIndex) else time)}
+    dated = {
+        "time": np.asarray(time.tz_localize(None) if isinstance(time, pd.DatetimeIndex) else time)
+    }
     variables = {
-        name: ((*sample, *(f"{name}_dim_{i}" for i in range(draws.ndim - 2))), draws, {"describes": units})
+        name: (
+            (*sample, *(f"{name}_dim_{i}" for i in range(draws.ndim - 2))),
+            draws,
+            {"describes": units},
+        )
         for name, draws in posterior.items()
     }
     chains = len(log_evidence)
     error = log_evidence.std(ddof=1) / np.sqrt(chains) if chains > 1 else np.nan
-    statistics = {"lp": (sample, log_target), "log_evidence": (sample, np.broadcast_to(log_evidence[:, None], log_target.shape))}
+    statistics = {
+        "lp": (sample, log_target),
+        "log_evidence": (sample, np.broadcast_to(log_evidence[:, None], log_target.shape)),
+    }
     groups = {
-        "posterior": xr.Dataset(variables, coords, {"inference_library": "smc_stack", "describes": units}),
-        "sample_stats": xr.Dataset(statistics, coords, {"log_evidence": log_evidence.mean(), "log_evidence_mcse": error}),
+        "posterior": xr.Dataset(
+            variables, coords, {"inference_library": "smc_stack", "describes": units}
+        ),
+        "sample_stats": xr.Dataset(
+            statistics, coords, {"log_evidence": log_evidence.mean(), "log_evidence_mcse": error}
+        ),
         "observed_data": xr.Dataset({site: ("time", observed)}, dated),
         "posterior_predictive": xr.Dataset({site: ((*sample, "time"), replicated)}, coords | dated),
     }
-    return az.InferenceData(**groups) if az.__version__.startswith("0.") else xr.DataTree.from_dict(groups)
+    return (
+        az.InferenceData(**groups)
+        if az.__version__.startswith("0.")
+        else xr.DataTree.from_dict(groups)
+    )

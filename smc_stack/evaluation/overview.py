@@ -42,11 +42,20 @@ class Evaluation:
         return "".join(table.to_html() for table in self._tables())
 
 
-def evaluate(log_scores: pd.DataFrame, forecasts: pd.DataFrame | None = None, crps: pd.Series | None = None) -> Evaluation:
+def evaluate(
+    log_scores: pd.DataFrame, forecasts: pd.DataFrame | None = None, crps: pd.Series | None = None
+) -> Evaluation:
     stack = log_scores["stack"]
-    rivals = [*log_scores.drop(columns="stack").items(), ("bma", combine(log_scores, "bma").log_score), ("stack", stack)]
+    rivals = [
+        *log_scores.drop(columns="stack").items(),
+        ("bma", combine(log_scores, "bma").log_score),
+        ("stack", stack),
+    ]
     with np.errstate(invalid="ignore"):
-        rows = [(own.mean(), stack.mean() - own.mean(), diebold_mariano(stack, own).p_value) for _, own in rivals]
+        rows = [
+            (own.mean(), stack.mean() - own.mean(), diebold_mariano(stack, own).p_value)
+            for _, own in rivals
+        ]
     names = [name for name, _ in rivals]
     if names.count("bma") > 1:
         names[-2] = "bma (combiner)"
@@ -54,11 +63,19 @@ def evaluate(log_scores: pd.DataFrame, forecasts: pd.DataFrame | None = None, cr
     known = None if forecasts is None else forecasts.dropna(subset="pit")
     if known is None or known.empty or crps is None:
         return Evaluation(scores, np.nan, pd.DataFrame(), pd.Series(dtype=float))
-    backtests = {name: _value_at_risk(known["observed"] < known[name], QUANTILES[name]) for name in ("q01", "q025", "q05")}
+    backtests = {
+        name: _value_at_risk(known["observed"] < known[name], QUANTILES[name])
+        for name in ("q01", "q025", "q05")
+    }
     tail = known[known["observed"] < known["q025"]]
     shortfall = {"forecast": tail["es025"].mean(), "realised": tail["observed"].mean()}
     shortfall |= shortfall_test(known["pit"], SHORTFALL_LEVEL)._asdict()
-    return Evaluation(scores, float(crps.mean()), pd.DataFrame.from_dict(backtests, orient="index"), pd.Series(shortfall))
+    return Evaluation(
+        scores,
+        float(crps.mean()),
+        pd.DataFrame.from_dict(backtests, orient="index"),
+        pd.Series(shortfall),
+    )
 
 
 def _value_at_risk(breaches: pd.Series, level: float) -> dict[str, object]:

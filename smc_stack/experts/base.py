@@ -15,7 +15,9 @@ State = dict[str, Any]
 class Regressor:
     """Records the settings that choose covariates and that rebuild the expert."""
 
-    def __init__(self, name: str, columns: Columns, lags: int, known_ahead: KnownAhead, **settings: Any) -> None:
+    def __init__(
+        self, name: str, columns: Columns, lags: int, known_ahead: KnownAhead, **settings: Any
+    ) -> None:
         self.columns, self.known_ahead = columns, known_ahead
         self.lags = check_count("lags", lags, 0, 1000)
         self._settings = settings
@@ -41,21 +43,35 @@ def spread(values: np.ndarray) -> np.ndarray:
 def standardisation(y: np.ndarray, x: np.ndarray, wanted: bool = True) -> State:
     if not wanted:
         width = x.shape[1]
-        return {"x_mean": np.zeros(width), "x_scale": np.ones(width), "y_mean": np.zeros(()), "y_scale": np.ones(())}
+        return {
+            "x_mean": np.zeros(width),
+            "x_scale": np.ones(width),
+            "y_mean": np.zeros(()),
+            "y_scale": np.ones(()),
+        }
     need_warmup(y)
-    return {"x_mean": x.mean(axis=0), "x_scale": spread(x), "y_mean": y.mean(), "y_scale": spread(y)}
+    return {
+        "x_mean": x.mean(axis=0),
+        "x_scale": spread(x),
+        "y_mean": y.mean(),
+        "y_scale": spread(y),
+    }
 
 
 def need_warmup(y: np.ndarray) -> None:
     if len(y) < 2:
-        raise InputError("It sets scales from the warm-up, which needs two rows or more. Raise warmup.")
+        raise InputError(
+            "It sets scales from the warm-up, which needs two rows or more. Raise warmup."
+        )
 
 
 def standardised(state: State, x: Any) -> Any:
     return ((x - state["x_mean"]) / state["x_scale"]).clip(-1000, 1000)
 
 
-def minimise(loss_and_gradient: Callable[..., Any], start: np.ndarray, bound: float, *data: Any) -> np.ndarray:
+def minimise(
+    loss_and_gradient: Callable[..., Any], start: np.ndarray, bound: float, *data: Any
+) -> np.ndarray:
     """L-BFGS within `bound` of the start, for log hyperparameters."""
     from scipy.optimize import minimize  # slow to import, and only these experts need it
 

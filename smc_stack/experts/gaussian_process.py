@@ -9,7 +9,15 @@ import numpy as np
 from smc_stack.compute import compiled
 from smc_stack.errors import InputError, check_choice, check_count, check_number
 from smc_stack.experts import kalman
-from smc_stack.experts.base import Columns, KnownAhead, Regressor, State, minimise, standardisation, standardised
+from smc_stack.experts.base import (
+    Columns,
+    KnownAhead,
+    Regressor,
+    State,
+    minimise,
+    standardisation,
+    standardised,
+)
 
 # A Matérn kernel's spectral density is a t with twice its smoothness as degrees of freedom.
 _KERNELS = {"rbf": None, "matern12": 1, "matern32": 3, "matern52": 5}
@@ -58,7 +66,9 @@ class GaussianProcess(Regressor):
     ) -> None:
         check_choice("kernel", kernel, _KERNELS)
         if length_scale is not None:
-            length_scale = [check_number("length_scale", v, "(0, inf)") for v in np.ravel(length_scale).tolist()]
+            length_scale = [
+                check_number("length_scale", v, "(0, inf)") for v in np.ravel(length_scale).tolist()
+            ]
         variances = {"prior_variance": prior_variance, "noise_variance": noise_variance}
         super().__init__(
             "gaussian_process",
@@ -68,7 +78,10 @@ class GaussianProcess(Regressor):
             kernel=kernel,
             frequencies=check_count("frequencies", frequencies, 1, 5000),
             length_scale=length_scale,
-            **{name: v if v is None else check_number(name, v, "(0, inf)") for name, v in variances.items()},
+            **{
+                name: v if v is None else check_number(name, v, "(0, inf)")
+                for name, v in variances.items()
+            },
             walk_variance=check_number("walk_variance", walk_variance, "[0, inf)"),
         )
         self._form = walk_variance > 0, True
@@ -83,11 +96,18 @@ class GaussianProcess(Regressor):
             frequencies /= np.sqrt(random.chisquare(freedom, (len(frequencies), 1)) / freedom)
         lengths = settings["length_scale"] or [np.nan]
         if len(lengths) not in (1, width):
-            raise InputError(f"length_scale has {len(lengths)} values, but there are {width} inputs.")
+            raise InputError(
+                f"length_scale has {len(lengths)} values, but there are {width} inputs."
+            )
         variances = [settings[name] or np.nan for name in ("prior_variance", "noise_variance")]
         values = np.array([*variances, *np.broadcast_to(lengths, width)])
         if np.isnan(values).any():
-            data = frequencies, standardised(state, x), (y - state["y_mean"]) / state["y_scale"], values
+            data = (
+                frequencies,
+                standardised(state, x),
+                (y - state["y_mean"]) / state["y_scale"],
+                values,
+            )
             # Features make the evidence bumpy in the length scales, so start short and long.
             centre = np.log([1.0, 0.25, *np.full(width, 2 * np.sqrt(width))])
             starts = [centre + np.r_[0, 0, np.full(width, shift)] for shift in (-1.0, 0.0, 1.0)]

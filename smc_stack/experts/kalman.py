@@ -42,7 +42,9 @@ def predict(state: State, features: Any, walks: bool, known_noise: bool) -> dist
     variance = _project(state, features, walks)[1] * state["noise_variance"]
     loc = state["y_mean"] + state["y_scale"] * (features @ state["mean"])
     scale = state["y_scale"] * jnp.sqrt(variance)
-    return dist.Normal(loc, scale) if known_noise else dist.StudentT(state["observations"], loc, scale)
+    return (
+        dist.Normal(loc, scale) if known_noise else dist.StudentT(state["observations"], loc, scale)
+    )
 
 
 def update(state: State, features: Any, y: Any, walks: bool, known_noise: bool) -> State:
@@ -65,7 +67,9 @@ def update(state: State, features: Any, y: Any, walks: bool, known_noise: bool) 
 def negative_log_evidence(features: Any, y: Any, prior_variance: Any, noise_variance: Any) -> Any:
     """For a row of the warm-up, with independent weights and up to a constant."""
     count, width = features.shape
-    root = jnp.linalg.cholesky(features.T @ features * (prior_variance / noise_variance) + jnp.eye(width))
+    root = jnp.linalg.cholesky(
+        features.T @ features * (prior_variance / noise_variance) + jnp.eye(width)
+    )
     explained = solve_triangular(root, features.T @ y, lower=True)
     fit = (y @ y - explained @ explained * prior_variance / noise_variance) / noise_variance
     return (fit / 2 + jnp.log(jnp.diag(root)).sum()) / count + jnp.log(noise_variance) / 2

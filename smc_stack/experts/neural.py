@@ -18,7 +18,14 @@ import numpyro.distributions as dist
 from jax.flatten_util import ravel_pytree
 
 from smc_stack.errors import InputError, check_count, check_flag, check_number
-from smc_stack.experts.base import Columns, KnownAhead, Regressor, State, standardisation, standardised
+from smc_stack.experts.base import (
+    Columns,
+    KnownAhead,
+    Regressor,
+    State,
+    standardisation,
+    standardised,
+)
 
 
 def _solve(diagonal: Any, factor: Any, vector: Any) -> Any:
@@ -59,11 +66,17 @@ class NeuralNetwork(Regressor):
         standardise: bool = True,
     ) -> None:
         if classes is not None:
-            classes = np.asarray(classes, object).tolist() if np.iterable(classes) else list(range(check_count("classes", classes, 2)))
+            classes = (
+                np.asarray(classes, object).tolist()
+                if np.iterable(classes)
+                else list(range(check_count("classes", classes, 2)))
+            )
             if len(classes) < 2 or len(set(classes)) < len(classes):
                 raise InputError(f"classes must be two or more distinct labels, not {classes!r}.")
         if (network is None) != (parameters is None) or not (network is None or callable(network)):
-            raise InputError("Give both network, a function of (parameters, x), and its parameters.")
+            raise InputError(
+                "Give both network, a function of (parameters, x), and its parameters."
+            )
         super().__init__(
             "neural_network",
             columns,
@@ -73,12 +86,20 @@ class NeuralNetwork(Regressor):
             hidden=[check_count("Each hidden width", w, 1) for w in np.ravel(hidden).tolist()],
             prior_variance=check_number("prior_variance", prior_variance, "(0, inf)"),
             rank=check_count("rank", rank, 1, 2000),
-            noise_variance=noise_variance if noise_variance is None else check_number("noise_variance", noise_variance, "(0, inf)"),
+            noise_variance=noise_variance
+            if noise_variance is None
+            else check_number("noise_variance", noise_variance, "(0, inf)"),
             standardise=check_flag("standardise", standardise),
         )
         self.classes, self._network, self._parameters = classes, network, parameters
         if network is None:
-            self._program = type(self), tuple(self._widths(0)), noise_variance is None, classes is None, standardise
+            self._program = (
+                type(self),
+                tuple(self._widths(0)),
+                noise_variance is None,
+                classes is None,
+                standardise,
+            )
         else:
             self._recipe = None
 
@@ -88,7 +109,9 @@ class NeuralNetwork(Regressor):
     def _output(self, weights: Any, state: State, x: Any) -> Any:
         x = standardised(state, x.ravel()) if self._settings["standardise"] else x.ravel()
         if self._network is not None:
-            unravel = ravel_pytree(jax.tree.map(lambda leaf: jnp.asarray(leaf, float), self._parameters))[1]
+            unravel = ravel_pytree(
+                jax.tree.map(lambda leaf: jnp.asarray(leaf, float), self._parameters)
+            )[1]
             return jnp.ravel(self._network(unravel(weights), x))
         start = 0
         for inputs, outputs in itertools.pairwise(self._widths(len(x))):
@@ -104,7 +127,9 @@ class NeuralNetwork(Regressor):
         if self._network is None:
             random = np.random.default_rng(np.asarray(jax.random.key_data(key)))
             layers = [
-                np.vstack([random.standard_normal((inputs, outputs)) / np.sqrt(inputs), np.zeros(outputs)])
+                np.vstack(
+                    [random.standard_normal((inputs, outputs)) / np.sqrt(inputs), np.zeros(outputs)]
+                )
                 for inputs, outputs in itertools.pairwise(self._widths(x.shape[1]))
             ]
         else:
@@ -121,27 +146,44 @@ class NeuralNetwork(Regressor):
 
     def _linearised(self, state: State, x: Any) -> tuple[Any, Any, Any]:
         """The output, its gradient, and the predictive variance."""
-        output, slope = jax.value_and_grad(lambda w: self._output(w, state, x).reshape(()))(state["mean"])
-        return output, slope, state["noise_variance"] + slope @ _solve(state["diagonal"], state["factor"], slope)
+        output, slope = jax.value_and_grad(lambda w: self._output(w, state, x).reshape(()))(
+            state["mean"]
+        )
+        return (
+            output,
+            slope,
+            state["noise_variance"] + slope @ _solve(state["diagonal"], state["factor"], slope),
+        )
 
     def predict(self, state: State, x: Any) -> Any:
         if self.classes:
-            return dist.Categorical(logits=self._output(state["mean"], state, x).reshape(len(self.classes)))
+            return dist.Categorical(
+                logits=self._output(state["mean"], state, x).reshape(len(self.classes))
+            )
         output, _, variance = self._linearised(state, x)
-        return dist.Normal(state["y_mean"] + state["y_scale"] * output, state["y_scale"] * jnp.sqrt(variance))
+        return dist.Normal(
+            state["y_mean"] + state["y_scale"] * output, state["y_scale"] * jnp.sqrt(variance)
+        )
 
     def update(self, state: State, y: Any, x: Any) -> State:
         after = dict(state)
         if self.classes:
-            column = gradient = jax.grad(lambda w: jax.nn.log_softmax(self._output(w, state, x))[y])(state["mean"])
+            column = gradient = jax.grad(
+                lambda w: jax.nn.log_softmax(self._output(w, state, x))[y]
+            )(state["mean"])
         else:
             output, slope, variance = self._linearised(state, x)
-            residual, noise = (y - state["y_mean"]) / state["y_scale"] - output, state["noise_variance"]
+            residual, noise = (
+                (y - state["y_mean"]) / state["y_scale"] - output,
+                state["noise_variance"],
+            )
             column, gradient = slope / jnp.sqrt(noise), slope * residual / noise
             if self._settings["noise_variance"] is None:
                 # The network improves, so its early errors are forgotten.
                 after["observations"] = jnp.minimum(state["observations"] + 1, 200)
-                after["noise_variance"] = noise * (1 + (residual**2 / variance - 1) / after["observations"])
+                after["noise_variance"] = noise * (
+                    1 + (residual**2 / variance - 1) / after["observations"]
+                )
         factor = jnp.vstack([state["factor"], column])
         after["mean"] = state["mean"] + _solve(state["diagonal"], factor, gradient)
         rotated = jnp.linalg.eigh(factor @ factor.T)[1].T @ factor  # the weakest direction first

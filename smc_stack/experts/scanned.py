@@ -49,7 +49,10 @@ def _run(code: _Code, state: Any, y: Any, x: Any, count: Any) -> Any:
     def body(index: Any, carry: Any) -> Any:
         state, scores, laws = carry
         score = log_density(code.expert.predict(state, x[index]), y[index])
-        laws = [all_.at[index].set(leaf) for all_, leaf in zip(laws, code.leaves(state, x[index]), strict=True)]
+        laws = [
+            all_.at[index].set(leaf)
+            for all_, leaf in zip(laws, code.leaves(state, x[index]), strict=True)
+        ]
         return code.update(state, y[index], x[index]), scores.at[index].set(score), laws
 
     laws = [jnp.zeros((_ROWS, *s.shape), s.dtype) for s in jax.eval_shape(code.leaves, state, x[0])]
@@ -65,7 +68,9 @@ def _outline(structure: Any, laws: Any, fallback: Any) -> Any:
         law = jax.tree.unflatten(structure, leaves)
         mean, variance, _ = moments(law)
         centre = jnp.where(jnp.isfinite(mean), mean, fallback)
-        return jnp.stack([mean, variance, centre, spread_of(variance, jnp.exp(log_density(law, centre)))])
+        return jnp.stack(
+            [mean, variance, centre, spread_of(variance, jnp.exp(log_density(law, centre)))]
+        )
 
     return jax.vmap(one, axis_size=_ROWS)(laws)
 
@@ -108,7 +113,10 @@ class _Laws:
     def log_prob(self, points: np.ndarray, rows: np.ndarray) -> np.ndarray:
         laws, result = [padded(leaf[rows], _ROWS) for leaf in self.leaves], np.empty(points.shape)
         for span in spans(points.shape[1], GRID_POINTS):
-            buffer, used = np.zeros((_ROWS, GRID_POINTS)), np.s_[: len(rows), : span.stop - span.start]
+            buffer, used = (
+                np.zeros((_ROWS, GRID_POINTS)),
+                np.s_[: len(rows), : span.stop - span.start],
+            )
             buffer[used] = points[:, span]
             result[:, span] = np.asarray(_log_prob(self.structure, laws, buffer))[used]
         return np.where(np.isnan(result), -np.inf, result)
@@ -147,24 +155,32 @@ class Scanned:
         after = jax.eval_shape(probe, state, np.float64(0), np.zeros(x.shape[1:]))
         if jax.tree.map(np.shape, state) != jax.tree.map(lambda leaf: leaf.shape, after):
             raise ValueError("update must return a state of the same structure and shapes as init")
-        return jax.tree.map(lambda a, b: np.asarray(a, np.result_type(np.asarray(a), b.dtype)), state, after)
+        return jax.tree.map(
+            lambda a, b: np.asarray(a, np.result_type(np.asarray(a), b.dtype)), state, after
+        )
 
     def run(self, state: Any, y: np.ndarray, x: np.ndarray) -> tuple[Any, Block]:
         scores, parts, failure = [np.zeros(0)], [], None
         for span in spans(len(y), _ROWS):
             count = span.stop - span.start
-            state, score, leaves = _run(self.code, state, padded(y[span], _ROWS), padded(x[span], _ROWS), count)
+            state, score, leaves = _run(
+                self.code, state, padded(y[span], _ROWS), padded(x[span], _ROWS), count
+            )
             score = np.asarray(score)[:count]
             if not (score < np.inf).all():
                 count, failure = int(np.argmin(score < np.inf)), "its density is NaN or infinite"
             scores.append(score[:count])
-            parts.append(_Laws(*self._kind, [np.array(np.asarray(leaf)[:count]) for leaf in leaves], count))
+            parts.append(
+                _Laws(*self._kind, [np.array(np.asarray(leaf)[:count]) for leaf in leaves], count)
+            )
             if failure:
                 break
         return state, Block(np.concatenate(scores), Joined(parts), dict, failure)
 
     def next_densities(self, state: Any, x: np.ndarray) -> Densities:
-        return _Laws(*self._kind, [np.asarray(leaf)[None] for leaf in _next_law(self.code, state, x[0])], 1)
+        return _Laws(
+            *self._kind, [np.asarray(leaf)[None] for leaf in _next_law(self.code, state, x[0])], 1
+        )
 
     def paths(self, state: Any, x: np.ndarray, count: int, seed: int) -> Iterator[Draws]:
         """Each path learns from its own draws, so each holds a copy of the state."""
@@ -174,13 +190,19 @@ class Scanned:
                 "ahead. Make it smaller, or leave it out of this stack."
             )
         random = np.random.default_rng(seed)
-        states, rows = jax.tree.map(lambda leaf: np.broadcast_to(leaf, (count, *np.shape(leaf))), (state, x[0]))
+        states, rows = jax.tree.map(
+            lambda leaf: np.broadcast_to(leaf, (count, *np.shape(leaf))), (state, x[0])
+        )
         for _ in itertools.count():
             keys = random.integers(0, 2**32, (count, 2), np.uint32)
             try:
-                states, rows, draws = _simulate(self.code, getattr(self.expert, "lags", 0), states, rows, keys)
+                states, rows, draws = _simulate(
+                    self.code, getattr(self.expert, "lags", 0), states, rows, keys
+                )
             except (AttributeError, NotImplementedError) as error:
-                raise InputError(f"Simulation needs a predictive with sample(key): {error}") from None
+                raise InputError(
+                    f"Simulation needs a predictive with sample(key): {error}"
+                ) from None
             yield Draws(*np.asarray(draws).T)
 
     def pack(self, state: Any) -> Arrays:
@@ -189,8 +211,12 @@ class Scanned:
         return {f"leaf{i}": np.asarray(leaf) for i, leaf in enumerate(jax.tree.leaves(state))}
 
     def unpack(self, arrays: Arrays, seed: int, y: np.ndarray, x: np.ndarray) -> Any:
-        if self.recipe()["model"]:  # its state is a flat dict, so the warm-up need not be fitted again
-            return self._traced({name.removeprefix("named/"): a for name, a in arrays.items()}, y, x)
+        if self.recipe()[
+            "model"
+        ]:  # its state is a flat dict, so the warm-up need not be fitted again
+            return self._traced(
+                {name.removeprefix("named/"): a for name, a in arrays.items()}, y, x
+            )
         template = self.start(seed, y, x)
         expected = self.pack(template)
         if {n: a.shape for n, a in expected.items()} != {n: a.shape for n, a in arrays.items()}:
@@ -199,7 +225,11 @@ class Scanned:
 
     def fingerprint(self, state: Any, x: np.ndarray) -> np.ndarray:
         classes = getattr(self.expert, "classes", None)
-        y = np.arange(6.0) % len(classes) if classes else self._kind[-1] + np.array([0, 0.01, -0.1, 1, -2, 0])
+        y = (
+            np.arange(6.0) % len(classes)
+            if classes
+            else self._kind[-1] + np.array([0, 0.01, -0.1, 1, -2, 0])
+        )
         return self.run(state, y, np.repeat(x[-1:], len(y), axis=0))[1].log_scores
 
     def recipe(self) -> dict[str, Any]:

@@ -75,7 +75,9 @@ def tabulate(densities: Densities, knots: int = KNOTS) -> Curves:
         at, cdf = _steps(densities, rows, centre)
         tail_index = np.full(len(rows), np.inf)
     else:
-        coarse = densities.log_prob(centre + spread * np.sinh(_NODES), rows) + np.log(spread * np.cosh(_NODES))
+        coarse = densities.log_prob(centre + spread * np.sinh(_NODES), rows) + np.log(
+            spread * np.cosh(_NODES)
+        )
         slopes = np.nan_to_num((coarse[:, [1, -2]] - coarse[:, [0, -1]]) / _SPACING, nan=np.inf)
         tail_index = slopes.min(axis=1)
         cdf, trusted = _interpolated(coarse, slopes)
@@ -89,8 +91,16 @@ def tabulate(densities: Densities, knots: int = KNOTS) -> Curves:
     if not densities.states_moments:
         mass, middle = np.diff(cdf), (at[:, 1:] + at[:, :-1]) / 2
         mean = np.where(tail_index > 1.05, np.sum(mass * middle, axis=1), np.nan)
-        variance = np.where(tail_index > 2.05, np.sum(mass * (middle - mean[:, None]) ** 2, axis=1), np.inf)
-    return Curves(at, cdf, np.where(np.isfinite(mean), mean, np.nan), np.where(np.isfinite(variance), variance, np.inf), missing)
+        variance = np.where(
+            tail_index > 2.05, np.sum(mass * (middle - mean[:, None]) ** 2, axis=1), np.inf
+        )
+    return Curves(
+        at,
+        cdf,
+        np.where(np.isfinite(mean), mean, np.nan),
+        np.where(np.isfinite(variance), variance, np.inf),
+        missing,
+    )
 
 
 def _interpolated(coarse: np.ndarray, slopes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -112,7 +122,9 @@ def _bisected(
     densities: Densities, rows: np.ndarray, centre: np.ndarray, spread: np.ndarray, knots: int
 ) -> tuple[np.ndarray, np.ndarray]:
     def evaluate(z: np.ndarray) -> np.ndarray:
-        values = np.exp(densities.log_prob(centre + spread * np.sinh(z), rows)) * spread * np.cosh(z)
+        values = (
+            np.exp(densities.log_prob(centre + spread * np.sinh(z), rows)) * spread * np.cosh(z)
+        )
         return np.nan_to_num(values, posinf=0.0)
 
     z = np.tile(np.sinh(np.linspace(-3.9, 3.9, 2 * GRID_POINTS)), (len(rows), 1))
@@ -132,11 +144,15 @@ def _bisected(
     return centre + spread * np.sinh(z), _cumulative(_trapezoids(z, density))
 
 
-def _steps(densities: Densities, rows: np.ndarray, centre: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _steps(
+    densities: Densities, rows: np.ndarray, centre: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """A distribution on the 820 whole numbers around its centre, as very steep ramps."""
     whole = np.round(centre) + np.arange(-10 * GRID_POINTS, 10 * GRID_POINTS)
     cdf = _cumulative(np.exp(densities.log_prob(whole, rows)))
-    return np.repeat(whole, 2, axis=1) - np.tile([1e-9, 0], whole.shape[1]), np.repeat(cdf, 2, axis=1)[:, 1:-1]
+    return np.repeat(whole, 2, axis=1) - np.tile([1e-9, 0], whole.shape[1]), np.repeat(
+        cdf, 2, axis=1
+    )[:, 1:-1]
 
 
 def mix(experts: list[Curves], weights: np.ndarray, thin: bool = True) -> Curves:
@@ -154,7 +170,11 @@ def mix(experts: list[Curves], weights: np.ndarray, thin: bool = True) -> Curves
         means[rows, column], variances[rows, column] = curves.mean, curves.variance
         missing[rows, column] = curves.missing
     for row, shares in enumerate(weights):
-        used = [(w, c) for w, c, m in zip(shares, experts, missing[row], strict=True) if w > 0 and m < 0.5]
+        used = [
+            (w, c)
+            for w, c, m in zip(shares, experts, missing[row], strict=True)
+            if w > 0 and m < 0.5
+        ]
         if not used:
             continue
         union = np.sort(np.concatenate([curves.knots[row] for _, curves in used]))
@@ -167,5 +187,7 @@ def mix(experts: list[Curves], weights: np.ndarray, thin: bool = True) -> Curves
 
     with np.errstate(all="ignore"):
         mean = average(means)
-        variance = np.nan_to_num(average(variances + (means - mean[:, None]) ** 2), nan=np.inf, posinf=np.inf)
+        variance = np.nan_to_num(
+            average(variances + (means - mean[:, None]) ** 2), nan=np.inf, posinf=np.inf
+        )
         return Curves(knots, cdf / cdf[:, -1:], mean, variance, average(np.minimum(missing, 1)))

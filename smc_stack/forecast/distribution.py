@@ -47,14 +47,24 @@ class Forecast:
     True
     """
 
-    def __init__(self, experts: Sequence[Densities], weights: np.ndarray, seed: int, classes: Sequence[Any] | None) -> None:
+    def __init__(
+        self,
+        experts: Sequence[Densities],
+        weights: np.ndarray,
+        seed: int,
+        classes: Sequence[Any] | None,
+    ) -> None:
         self._experts, self._weights, self._seed, self._classes = experts, weights, seed, classes
 
     @cached_property
     def _curves(self) -> Curves:
         if self._classes is not None:
-            raise InputError("This forecast is of a class. Use probabilities(), log_prob or sample.")
-        curves = mix([tabulate(e, 4 * KNOTS) for e in self._experts], self._weights[None], thin=False)
+            raise InputError(
+                "This forecast is of a class. Use probabilities(), log_prob or sample."
+            )
+        curves = mix(
+            [tabulate(e, 4 * KNOTS) for e in self._experts], self._weights[None], thin=False
+        )
         if curves.missing[0] > statistics.MOST_MISSING:
             raise InputError(
                 f"The predictive density misses a total mass of one by {curves.missing[0]:.0%}, so "
@@ -63,7 +73,9 @@ class Forecast:
         return curves
 
     def _log_mixture(self, points: np.ndarray) -> np.ndarray:
-        each = [expert.log_prob(points.reshape(1, -1), np.zeros(1, int))[0] for expert in self._experts]
+        each = [
+            expert.log_prob(points.reshape(1, -1), np.zeros(1, int))[0] for expert in self._experts
+        ]
         return np.logaddexp.reduce(np.log(self._weights)[:, None] + each)
 
     def log_prob(self, value: Any) -> Any:
@@ -128,5 +140,7 @@ class Forecast:
 
     def __repr__(self) -> str:
         numbers = self.summary()
-        shown = numbers.nlargest(3) if self._classes else numbers[["mean", "volatility", "q01", "q99"]]
+        shown = (
+            numbers.nlargest(3) if self._classes else numbers[["mean", "volatility", "q01", "q99"]]
+        )
         return f"Forecast({', '.join(f'{name}={value:.4g}' for name, value in shown.items())})"

@@ -39,7 +39,11 @@ class HorizonForecast:
 
 
 def simulate_horizon(
-    experts: Sequence[Callable[[int, int], Iterator[Draws]]], weights: np.ndarray, horizon: int, paths: int, seed: int
+    experts: Sequence[Callable[[int, int], Iterator[Draws]]],
+    weights: np.ndarray,
+    horizon: int,
+    paths: int,
+    seed: int,
 ) -> HorizonForecast:
     """Each path follows one expert throughout, chosen by today's weights."""
     counts = np.diff(np.round(np.cumsum([0, *weights]) * paths)).astype(int)
@@ -52,12 +56,21 @@ def simulate_horizon(
     steps, sums = [], []
     with np.errstate(all="ignore"):
         for _ in range(horizon):
-            value, mean, variance = np.hstack([np.array(next(batch))[:, :used] for batch, used in batches])
-            total, total_mean, total_variance = total + value, total_mean + mean, total_variance + variance
+            value, mean, variance = np.hstack(
+                [np.array(next(batch))[:, :used] for batch, used in batches]
+            )
+            total, total_mean, total_variance = (
+                total + value,
+                total_mean + mean,
+                total_variance + variance,
+            )
             steps.append(_describe(value, mean, variance))
             sums.append(_describe(total, total_mean, total_variance))
     index = pd.RangeIndex(1, horizon + 1, name="horizon")
-    result = HorizonForecast(*(pd.DataFrame(rows, index, RISK_COLUMNS) for rows in (steps, sums)), total[~np.isnan(total)])
+    result = HorizonForecast(
+        *(pd.DataFrame(rows, index, RISK_COLUMNS) for rows in (steps, sums)),
+        total[~np.isnan(total)],
+    )
     if not np.isfinite(result.sums["volatility"]).all():
         warn(
             "Some steps ahead have no volatility or expected shortfall (shown as inf or NaN): the "

@@ -5,7 +5,15 @@ import numpy as np
 from smc_stack.expert import Arrays
 from smc_stack.forecast.curves import Curves
 
-QUANTILES = {"q01": 0.01, "q025": 0.025, "q05": 0.05, "q50": 0.5, "q95": 0.95, "q975": 0.975, "q99": 0.99}
+QUANTILES = {
+    "q01": 0.01,
+    "q025": 0.025,
+    "q05": 0.05,
+    "q50": 0.5,
+    "q95": 0.95,
+    "q975": 0.975,
+    "q99": 0.99,
+}
 SHORTFALL_LEVEL = 0.025
 RISK_COLUMNS = ("mean", "volatility", *QUANTILES, "es025")
 MOST_MISSING = 0.02
@@ -46,7 +54,9 @@ def crps(curves: Curves, observed: np.ndarray) -> np.ndarray:
 
     below = area(np.minimum(curves.knots, y), np.minimum(curves.cdf, level))
     above = area(np.maximum(curves.knots, y), 1 - np.maximum(curves.cdf, level))
-    outside = np.maximum(curves.knots[:, 0] - observed, 0) + np.maximum(observed - curves.knots[:, -1], 0)
+    outside = np.maximum(curves.knots[:, 0] - observed, 0) + np.maximum(
+        observed - curves.knots[:, -1], 0
+    )
     return below + above + outside
 
 
@@ -59,5 +69,9 @@ def risk_columns(curves: Curves) -> Arrays:
 
 def forecast_columns(curves: Curves, observed: np.ndarray) -> Arrays:
     """The columns of a forecast table. Rows whose density could not be integrated are NaN."""
-    columns = {**risk_columns(curves), "pit": cdf(curves, observed[:, None])[:, 0], "crps": crps(curves, observed)}
+    columns = {
+        **risk_columns(curves),
+        "pit": cdf(curves, observed[:, None])[:, 0],
+        "crps": crps(curves, observed),
+    }
     return {name: np.where(curves.missing > MOST_MISSING, np.nan, c) for name, c in columns.items()}

@@ -11,13 +11,20 @@ from smc_stack.models.volatility import Volatility
 Overrides = Mapping[str, Any] | None
 
 
-def _with_orders(name: str, recursion: Callable[..., Any], p: int, q: int, **rest: Any) -> Volatility:
+def _with_orders(
+    name: str, recursion: Callable[..., Any], p: int, q: int, **rest: Any
+) -> Volatility:
     orders = {"p": check_count("p", p, 1, 20), "q": check_count("q", q, 0, 20)}
     return Volatility(name, partial(recursion, **orders), **orders, **rest)
 
 
 def garch(
-    *, innovations: str = "normal", mean: str = "constant", p: int = 1, q: int = 1, priors: Overrides = None
+    *,
+    innovations: str = "normal",
+    mean: str = "constant",
+    p: int = 1,
+    q: int = 1,
+    priors: Overrides = None,
 ) -> Volatility:
     """Bollerslev's GARCH: h = omega + alpha e² + beta h.
 
@@ -29,37 +36,60 @@ def garch(
 
 
 def gjr_garch(
-    *, innovations: str = "normal", mean: str = "constant", p: int = 1, q: int = 1, priors: Overrides = None
+    *,
+    innovations: str = "normal",
+    mean: str = "constant",
+    p: int = 1,
+    q: int = 1,
+    priors: Overrides = None,
 ) -> Volatility:
     """Glosten, Jagannathan and Runkle's model: h = omega + (alpha + gamma [e < 0]) e² + beta h.
 
     >>> expert = ss.SMC(ss.models.gjr_garch(priors={"gamma": "HalfNormal(0.2)"}))
     """
     recursion = partial(variance.quadratic, leverage=True)
-    return _with_orders("gjr_garch", recursion, p, q, innovations=innovations, mean=mean, priors=priors)
+    return _with_orders(
+        "gjr_garch", recursion, p, q, innovations=innovations, mean=mean, priors=priors
+    )
 
 
 def egarch(
-    *, innovations: str = "normal", mean: str = "constant", p: int = 1, q: int = 1, priors: Overrides = None
+    *,
+    innovations: str = "normal",
+    mean: str = "constant",
+    p: int = 1,
+    q: int = 1,
+    priors: Overrides = None,
 ) -> Volatility:
     """Nelson's model: ln h = omega + alpha (|z| - sqrt(2/pi)) + gamma z + beta ln h.
 
     >>> expert = ss.SMC(ss.models.egarch(mean="ar1"))
     """
-    return _with_orders("egarch", variance.exponential, p, q, innovations=innovations, mean=mean, priors=priors)
+    return _with_orders(
+        "egarch", variance.exponential, p, q, innovations=innovations, mean=mean, priors=priors
+    )
 
 
 def aparch(
-    *, innovations: str = "normal", mean: str = "constant", p: int = 1, q: int = 1, priors: Overrides = None
+    *,
+    innovations: str = "normal",
+    mean: str = "constant",
+    p: int = 1,
+    q: int = 1,
+    priors: Overrides = None,
 ) -> Volatility:
     """Asymmetric power ARCH: s = omega + alpha (|e| - gamma e)^delta + beta s, s = sigma^delta.
 
     >>> threshold_garch = ss.SMC(ss.models.aparch(priors={"delta": 1.0}))
     """
-    return _with_orders("aparch", variance.asymmetric_power, p, q, innovations=innovations, mean=mean, priors=priors)
+    return _with_orders(
+        "aparch", variance.asymmetric_power, p, q, innovations=innovations, mean=mean, priors=priors
+    )
 
 
-def ewma(*, innovations: str = "normal", mean: str = "zero", priors: Overrides = None) -> Volatility:
+def ewma(
+    *, innovations: str = "normal", mean: str = "zero", priors: Overrides = None
+) -> Volatility:
     """An exponentially weighted average: h = (1 - decay) e² + decay h.
 
     >>> riskmetrics = ss.SMC(ss.models.ewma(priors={"decay": 0.94}))
@@ -74,7 +104,11 @@ def _with_components(name: str, components: int, **rest: Any) -> Volatility:
 
 
 def component_egarch(
-    *, innovations: str = "normal", mean: str = "constant", components: int = 2, priors: Overrides = None
+    *,
+    innovations: str = "normal",
+    mean: str = "constant",
+    components: int = 2,
+    priors: Overrides = None,
 ) -> Volatility:
     """ln h = level + slow + fast; each part c = beta c + alpha (|z| - 0.75) + gamma z.
 
@@ -82,7 +116,9 @@ def component_egarch(
 
     >>> expert = ss.SMC(ss.models.component_egarch(innovations="skew_t"))
     """
-    return _with_components("component_egarch", components, innovations=innovations, mean=mean, priors=priors)
+    return _with_components(
+        "component_egarch", components, innovations=innovations, mean=mean, priors=priors
+    )
 
 
 def score_driven(
@@ -95,11 +131,17 @@ def score_driven(
 
     >>> expert = ss.SMC(ss.models.score_driven(components=1))
     """
-    return _with_components("score_driven", components, innovations=innovations, mean=mean, priors=priors)
+    return _with_components(
+        "score_driven", components, innovations=innovations, mean=mean, priors=priors
+    )
 
 
 def stochastic_volatility(
-    *, innovations: str = "normal", mean: str = "constant", leverage: bool = False, priors: Overrides = None
+    *,
+    innovations: str = "normal",
+    mean: str = "constant",
+    leverage: bool = False,
+    priors: Overrides = None,
 ) -> Volatility:
     """ln h = level + beta (ln h - level) + sigma (rho z + sqrt(1 - rho²) noise).
 
@@ -108,7 +150,14 @@ def stochastic_volatility(
     >>> expert = ss.SMC(ss.models.stochastic_volatility(leverage=True))
     """
     recursion = partial(variance.stochastic, leverage=check_flag("leverage", leverage))
-    return Volatility("stochastic_volatility", recursion, innovations=innovations, mean=mean, priors=priors, leverage=leverage)
+    return Volatility(
+        "stochastic_volatility",
+        recursion,
+        innovations=innovations,
+        mean=mean,
+        priors=priors,
+        leverage=leverage,
+    )
 
 
 def markov_switching(
@@ -118,7 +167,9 @@ def markov_switching(
 
     >>> expert = ss.SMC(ss.models.markov_switching())
     """
-    return Volatility("markov_switching", variance.switching, innovations=innovations, mean=mean, priors=priors)
+    return Volatility(
+        "markov_switching", variance.switching, innovations=innovations, mean=mean, priors=priors
+    )
 
 
 def garch_x(
@@ -142,7 +193,15 @@ def garch_x(
         leverage=check_flag("leverage", leverage),
         covariate_power=check_number("power", power, "(0, 4]"),
     )
-    model = Volatility("garch_x", recursion, innovations=innovations, mean=mean, priors=priors, leverage=leverage, power=power)
+    model = Volatility(
+        "garch_x",
+        recursion,
+        innovations=innovations,
+        mean=mean,
+        priors=priors,
+        leverage=leverage,
+        power=power,
+    )
     model.needs_covariates = True
     return model
 

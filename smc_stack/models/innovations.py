@@ -109,7 +109,9 @@ class GED(_Standardised):
         size_key, side_key = jax.random.split(key)
         shape = self.shape(sample_shape)
         size = jax.random.gamma(size_key, 1 / self.nu, shape) ** (1 / self.nu)
-        return self.loc + self.scale * _ged_width(self.nu) * size * jax.random.rademacher(side_key, shape)
+        return self.loc + self.scale * _ged_width(self.nu) * size * jax.random.rademacher(
+            side_key, shape
+        )
 
 
 def power(base: Any, exponent: Any) -> Any:

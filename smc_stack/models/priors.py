@@ -38,7 +38,11 @@ def parse_prior(name: str, prior: Any) -> Any:
     """A distribution, a fixed number, or text such as "Beta(2, 8)", which is never executed."""
     if isinstance(prior, dist.Distribution):
         return prior
-    if isinstance(prior, numbers.Real) and not isinstance(prior, bool) and np.isfinite(float(prior)):
+    if (
+        isinstance(prior, numbers.Real)
+        and not isinstance(prior, bool)
+        and np.isfinite(float(prior))
+    ):
         return float(prior)
     try:
         call = ast.parse(prior.strip(), mode="eval").body

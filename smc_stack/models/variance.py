@@ -58,7 +58,13 @@ def _autoregression(
 
     def carried(terms: list[Any], level: Any, pending: list[Any]) -> list[Any]:
         return [
-            sum([*terms[lag : lag + 1], *(b * level for b in betas[lag : lag + 1]), *pending[lag : lag + 1]])
+            sum(
+                [
+                    *terms[lag : lag + 1],
+                    *(b * level for b in betas[lag : lag + 1]),
+                    *pending[lag : lag + 1],
+                ]
+            )
             for lag in range(order)
         ]
 
@@ -121,12 +127,18 @@ def quadratic(
 
     impacts = [impact(alpha, gamma) for alpha, gamma in zip(alphas, gammas, strict=True)]
     before = sample("initial_variance", 1.0)
-    return _autoregression(omega, impacts, means, betas, before, _root, exogenous if deltas else None)
+    return _autoregression(
+        omega, impacts, means, betas, before, _root, exogenous if deltas else None
+    )
 
 
 def exponential(sample: Sampler, innovations: Innovations, *, p: int, q: int) -> Recursion:
     """Nelson's EGARCH: `alpha` weighs the size of the shock and `gamma` its sign."""
-    alphas = [sample(name, dist.Normal(0.15 / p, 0.12)) for name in lag_names("alpha", p)]
+    # If large shocks could lower the variance, the recursion would feed on itself and diverge.
+    alphas = [
+        sample(name, dist.LogNormal(-2.0, 0.6) if name == "alpha" else dist.Normal(0.0, 0.12))
+        for name in lag_names("alpha", p)
+    ]
     gammas = [sample(name, dist.Normal(0.0, 0.12)) for name in lag_names("gamma", p)]
     betas = _persistence(sample, q, 1.0)
     omega = sample("omega", dist.Normal(0.0, 0.02 + jnp.abs(1 - sum(betas))))

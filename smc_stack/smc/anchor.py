@@ -17,7 +17,9 @@ _RETAINED = 1.0
 def times(rows: Any, matrix: Any) -> Any:
     """`rows @ matrix.T` for a few columns, as arithmetic that fuses with its neighbours."""
     columns = range(rows.shape[1])
-    return sum((rows[:, j : j + 1] * matrix[:, j] for j in columns), np.zeros((len(rows), len(matrix))))
+    return sum(
+        (rows[:, j : j + 1] * matrix[:, j] for j in columns), np.zeros((len(rows), len(matrix)))
+    )
 
 
 class Gaussian(NamedTuple):
@@ -61,7 +63,12 @@ class Anchor(NamedTuple):
 
     @classmethod
     def fit(
-        cls, position: np.ndarray, weights: np.ndarray, chosen: np.ndarray, carry: list[Any], latent: bool
+        cls,
+        position: np.ndarray,
+        weights: np.ndarray,
+        chosen: np.ndarray,
+        carry: list[Any],
+        latent: bool,
     ) -> "Anchor":
         """`chosen` resamples the cloud, which drops broken particles and their NaN carries."""
         posterior = Gaussian.fit(position, weights, widen=1 / _RETAINED)

@@ -14,10 +14,10 @@ from smc_stack.expert import Arrays, Block, Densities, Draws, Joined, Records, t
 from smc_stack.smc import saving
 from smc_stack.smc.adapter import Adapted, takes_covariates
 from smc_stack.smc.filter import CollapseError, Filter, FilterState, Segment, resample
-from smc_stack.smc.predictive import Pooled, SegmentDensities
 from smc_stack.smc.moves import Cloud
-from smc_stack.smc.simulation import simulate_rows, simulate_series
+from smc_stack.smc.predictive import Pooled, SegmentDensities
 from smc_stack.smc.records import advice_for, records_of
+from smc_stack.smc.simulation import simulate_rows, simulate_series
 from smc_stack.smc.tempering import normalise
 
 _MOST_REPLICATED = 5000  # rows of a posterior predictive series
@@ -75,17 +75,27 @@ class SMC:
         self.model = model
         self._needs_x = getattr(model, "needs_covariates", takes_covariates(model))
         if columns and not self._needs_x:
-            raise InputError("columns were given, but the model takes no covariates. Write it as model(y, x), or use garch_x.")
+            raise InputError(
+                "columns were given, but the model takes no covariates. Write it as model(y, x), or use garch_x."
+            )
         self.columns = (columns or getattr(model, "columns", None)) if self._needs_x else []
         self.known_ahead = known_ahead
         unlimited = memory is None or memory == "unlimited"
         self._settings: dict[str, Any] = {
-            "particles": particles if particles is None else check_count("particles", particles, 10, 10**7),
+            "particles": particles
+            if particles is None
+            else check_count("particles", particles, 10, 10**7),
             "moves": check_count("moves", moves, 1, 1000),
-            "scale": scale if scale == "auto" else check_number('scale (or "auto")', scale, "(0, inf)"),
-            "memory": "unlimited" if unlimited else check_count('memory (or "unlimited")', memory, 100),
+            "scale": scale
+            if scale == "auto"
+            else check_number('scale (or "auto")', scale, "(0, inf)"),
+            "memory": "unlimited"
+            if unlimited
+            else check_count('memory (or "unlimited")', memory, 100),
             "chains": check_count("chains", chains, 1, 100),
-            "inner_particles": inner_particles if inner_particles is None else check_count("inner_particles", inner_particles, 2, 10**7),
+            "inner_particles": inner_particles
+            if inner_particles is None
+            else check_count("inner_particles", inner_particles, 2, 10**7),
             "precision": precision,
         }
         self._engines: dict[tuple[int, ...], Filter] = {}
@@ -108,8 +118,12 @@ class SMCRunner:
         engines, settings = self.expert._engines, self.settings
         if x_shape not in engines:
             if self.expert._needs_x and 0 in x_shape:
-                raise InputError("The model takes covariates, but none were given. Pass x=, or name its columns.")
-            model = Adapted(self.model, x_shape if self.expert._needs_x else None, settings["precision"])
+                raise InputError(
+                    "The model takes covariates, but none were given. Pass x=, or name its columns."
+                )
+            model = Adapted(
+                self.model, x_shape if self.expert._needs_x else None, settings["precision"]
+            )
             if model.discrete and settings["scale"] != 1:
                 raise InputError("A model of counts cannot see scaled data. Leave scale out.")
             particles = settings["particles"] or (250 if model.latent else 1000)
@@ -129,9 +143,13 @@ class SMCRunner:
     def scales(self, y: np.ndarray, x: np.ndarray) -> SMCState:
         scale = self.settings["scale"]
         if scale == "auto" and len(y) < 2:
-            raise InputError("It takes its scale from the warm-up, which needs two rows or more. Raise warmup, or give scale a number.")
+            raise InputError(
+                "It takes its scale from the warm-up, which needs two rows or more. Raise warmup, or give scale a number."
+            )
         x_scale = np.ones(x.shape[1:])
-        if getattr(self.model, "needs_covariates", False):  # its priors suit covariates of unit size
+        if getattr(
+            self.model, "needs_covariates", False
+        ):  # its priors suit covariates of unit size
             size = np.sqrt(np.sum(x**2, axis=0) / max(len(x), 1))
             x_scale = np.where(size > 0, size, 1.0)
         return SMCState((), float(y.std()) if scale == "auto" else scale, x_scale, typical(y))
@@ -142,7 +160,9 @@ class SMCRunner:
         try:
             state = state._replace(chains=tuple(engine.start(s, x.shape[1:]) for s in seeds))
         except CollapseError as error:
-            raise InputError(f"The model cannot start: {error}. Check its priors' arguments.") from None
+            raise InputError(
+                f"The model cannot start: {error}. Check its priors' arguments."
+            ) from None
         if len(y) >= 10 and _MISFIT_NATS < self.misfit(state, y, x) < np.inf:
             warn(
                 f"The priors of {self.expert!r} are far from the data's scale: it sees a standard "
@@ -164,9 +184,13 @@ class SMCRunner:
     def run(self, state: SMCState, y: np.ndarray, x: np.ndarray) -> tuple[SMCState, Block]:
         engine, log_scale = self.engine_of(state), np.log(state.scale)
         with np.errstate(over="ignore"):
-            outcomes = side_by_side(partial(_run_chain, engine, y / state.scale, x / state.x_scale), state.chains)
+            outcomes = side_by_side(
+                partial(_run_chain, engine, y / state.scale, x / state.x_scale), state.chains
+            )
         chains, segments, failures = zip(*outcomes, strict=True)
-        scores = [np.concatenate([np.zeros(0), *(s.trace[:, 0] for s in chain)]) for chain in segments]
+        scores = [
+            np.concatenate([np.zeros(0), *(s.trace[:, 0] for s in chain)]) for chain in segments
+        ]
         length = min(map(len, scores))
         pooled = np.logaddexp.reduce([score[:length] for score in scores]) - np.log(len(scores))
 
@@ -175,17 +199,27 @@ class SMCRunner:
 
         moves = [s.rejuvenation for chain in segments for s in chain if s.rejuvenation]
         failure = next(filter(None, failures), None)
-        block = Block(pooled - log_scale, self._densities(state, segments), records, failure, advice_for(engine, moves))
+        block = Block(
+            pooled - log_scale,
+            self._densities(state, segments),
+            records,
+            failure,
+            advice_for(engine, moves),
+        )
         return state._replace(chains=chains), block
 
     def _densities(self, state: SMCState, chains: Sequence[Sequence[Segment]]) -> Densities:
-        wrap = partial(SegmentDensities, self.engine_of(state), scale=state.scale, fallback=state.typical)
+        wrap = partial(
+            SegmentDensities, self.engine_of(state), scale=state.scale, fallback=state.typical
+        )
         joined = [Joined([wrap(segment) for segment in chain]) for chain in chains]
         return joined[0] if len(joined) == 1 else Pooled(joined)
 
     def next_densities(self, state: SMCState, x: np.ndarray) -> Densities:
         rows = partial(self.engine_of(state).next_rows, y=np.zeros(1), x=x / state.x_scale)
-        segments = [[Segment(c.cloud, c.log_weights, rows(c), np.zeros((1, 3)))] for c in state.chains]
+        segments = [
+            [Segment(c.cloud, c.log_weights, rows(c), np.zeros((1, 3)))] for c in state.chains
+        ]
         return self._densities(state, segments)
 
     def in_data_units(self, state: SMCState, values: Arrays) -> Arrays:
@@ -199,7 +233,9 @@ class SMCRunner:
         for chain in state.chains:
             random = np.random.default_rng([chain.seed, chain.steps, 3])
             chosen = _ancestors(chain, random, len(chain.cloud.position))
-            clouds.append(jax.tree.map(partial(np.take, indices=chosen, axis=0), jax.device_get(chain.cloud)))
+            clouds.append(
+                jax.tree.map(partial(np.take, indices=chosen, axis=0), jax.device_get(chain.cloud))
+            )
         return clouds
 
     def posterior(self, state: SMCState) -> Arrays:
@@ -212,7 +248,10 @@ class SMCRunner:
         """For each draw of `posterior`: a fresh series beside the latest data, and its log target."""
         engine, clouds = self.engine_of(state), self._draws(state)
         x = x[-_MOST_REPLICATED:] / state.x_scale
-        series = [simulate_series(engine, cloud.position, x, derive_seed(seed, i))[0].T for i, cloud in enumerate(clouds)]
+        series = [
+            simulate_series(engine, cloud.position, x, derive_seed(seed, i))[0].T
+            for i, cloud in enumerate(clouds)
+        ]
         return np.array(series) * state.scale, np.array([cloud.log_past for cloud in clouds])
 
     def paths(self, state: SMCState, x: np.ndarray, count: int, seed: int) -> Iterator[Draws]:
@@ -220,7 +259,10 @@ class SMCRunner:
         chain = state.chains[random.integers(len(state.chains))]
         chosen = random.permutation(_ancestors(chain, random, count))
         at = (chosen, random.integers(chain.inner, size=count)) if chain.inner else chosen
-        position, carry = chain.cloud.position[chosen], [np.asarray(c)[at] for c in chain.cloud.carry[:-1]]
+        position, carry = (
+            chain.cloud.position[chosen],
+            [np.asarray(c)[at] for c in chain.cloud.carry[:-1]],
+        )
         for step in itertools.count():
             rows = engine.rows(np.zeros(1), x / state.x_scale, 1, step, key_words(seed))
             carry, outputs = simulate_rows(engine.model.simulator, position, carry, rows)
@@ -230,14 +272,21 @@ class SMCRunner:
             yield Draws(value * state.scale, mean * state.scale, variance * state.scale**2)
 
     def pack(self, state: SMCState) -> Arrays:
-        arrays = {"scale": np.array(state.scale), "x_scale": state.x_scale, "typical": np.array(state.typical)}
+        arrays = {
+            "scale": np.array(state.scale),
+            "x_scale": state.x_scale,
+            "typical": np.array(state.typical),
+        }
         for index, chain in enumerate(state.chains):
             arrays |= {f"chain{index}/{name}": value for name, value in saving.pack(chain).items()}
         return arrays
 
     def unpack(self, arrays: Arrays, seed: int, y: np.ndarray, x: np.ndarray) -> SMCState:
         engine = self.engine(x.shape[1:])
-        chains = tuple(saving.unpack(engine, under(f"chain{i}/", arrays)) for i in range(self.settings["chains"]))
+        chains = tuple(
+            saving.unpack(engine, under(f"chain{i}/", arrays))
+            for i in range(self.settings["chains"])
+        )
         return SMCState(chains, float(arrays["scale"]), arrays["x_scale"], float(arrays["typical"]))
 
     def fingerprint(self, state: SMCState, x: np.ndarray) -> np.ndarray:

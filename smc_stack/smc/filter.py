@@ -88,7 +88,9 @@ class Filter:
 
     def rows(self, y: np.ndarray, x: np.ndarray, length: int, first: int, key: Any) -> Rows:
         header = np.array([len(y), first, *key], np.uint32)
-        return Rows(padded(y, length, self.model.dtype), padded(x, length, self.model.dtype), header)
+        return Rows(
+            padded(y, length, self.model.dtype), padded(x, length, self.model.dtype), header
+        )
 
     def next_rows(self, state: FilterState, y: np.ndarray, x: np.ndarray) -> Rows:
         return self.rows(y, x, FORWARD_ROWS, state.steps, key_words(state.seed))
@@ -131,7 +133,9 @@ class Filter:
         log_weights += cloud.log_last - log_total
         return self._settled(state, cloud)._replace(log_weights=log_weights, log_evidence=log_total)
 
-    def advance(self, state: FilterState, y: np.ndarray, x: np.ndarray) -> tuple[FilterState, Segment]:
+    def advance(
+        self, state: FilterState, y: np.ndarray, x: np.ndarray
+    ) -> tuple[FilterState, Segment]:
         """Take rows until the cloud must move, the memory is full or a buffer is used up."""
         hop = -(-self.memory // 2) if self.memory else 2**62
         length = min(FORWARD_ROWS, hop - state.steps % hop)
@@ -156,10 +160,16 @@ class Filter:
             return state, segment
         if trace[-1, 2] < LOW_ESS * self.particles:
             log_weights, log_past = map(np.asarray, reached.before)
-            cloud = state.cloud._replace(log_past=log_past, log_last=np.asarray(reached.likelihood, float))
-            state, outcome = self._temper(state._replace(log_evidence=evidence[-2]), cloud, log_weights)
+            cloud = state.cloud._replace(
+                log_past=log_past, log_last=np.asarray(reached.likelihood, float)
+            )
+            state, outcome = self._temper(
+                state._replace(log_evidence=evidence[-2]), cloud, log_weights
+            )
             trace[-1, 1:] = state.log_evidence, outcome.ess
-            segment = segment._replace(rejuvenation=outcome, moved_parameters=state.cloud.parameters)
+            segment = segment._replace(
+                rejuvenation=outcome, moved_parameters=state.cloud.parameters
+            )
         if state.steps % hop == 0:
             state = self._forget(state, hop)
         return state, segment
@@ -174,7 +184,13 @@ class Filter:
         return np.full(self.particles, -np.log(self.particles))
 
     def _move(
-        self, state: FilterState, cloud: Cloud, random: np.random.Generator, fitted: Gaussian, count: int, temperature: float
+        self,
+        state: FilterState,
+        cloud: Cloud,
+        random: np.random.Generator,
+        fitted: Gaussian,
+        count: int,
+        temperature: float,
     ) -> tuple[Cloud, np.ndarray]:
         capacity = _REPLAY_ROWS
         while capacity < max(len(state.y), (self.memory or 0) + 1):
@@ -188,7 +204,12 @@ class Filter:
         return jax.tree.map(np.asarray, cloud), np.asarray(accepted)[:count].mean(axis=1)
 
     def _rejuvenate(
-        self, state: FilterState, cloud: Cloud, weights: np.ndarray, temperature: float, random: np.random.Generator
+        self,
+        state: FilterState,
+        cloud: Cloud,
+        weights: np.ndarray,
+        temperature: float,
+        random: np.random.Generator,
     ) -> tuple[Cloud, np.ndarray]:
         fitted = Gaussian.fit(cloud.position, weights)
         chosen = resample(random, weights, self.particles)
@@ -221,19 +242,25 @@ class Filter:
         if room and acceptance[-1] < _GROW_BELOW_ACCEPTANCE:
             state = self._refreshed(_with_twice_the_inner_particles(state), random)
         distinct = len(np.unique(state.cloud.position.sum(axis=1, dtype=float))) / self.particles
-        return state, Rejuvenation(len(sizes), min(sizes), float(np.mean(acceptance)), distinct, state.inner)
+        return state, Rejuvenation(
+            len(sizes), min(sizes), float(np.mean(acceptance)), distinct, state.inner
+        )
 
     def _refreshed(self, state: FilterState, random: np.random.Generator) -> FilterState:
         """The same parameters under a changed likelihood, moved until they fit it."""
         cloud = self.evaluate(state, state.cloud)
-        log_weights = np.where(np.isfinite(cloud.log_past + cloud.log_last), state.log_weights, -np.inf)
+        log_weights = np.where(
+            np.isfinite(cloud.log_past + cloud.log_last), state.log_weights, -np.inf
+        )
         if not np.isfinite(log_weights).any():
             raise CollapseError("no particle has a finite likelihood on its recent history")
         cloud, _ = self._rejuvenate(state, cloud, normalise(log_weights)[0], 1.0, random)
         return self._settled(state, cloud)
 
     def _settled(self, state: FilterState, cloud: Cloud) -> FilterState:
-        whole = cloud._replace(log_past=cloud.log_past + cloud.log_last, log_last=np.zeros(self.particles))
+        whole = cloud._replace(
+            log_past=cloud.log_past + cloud.log_last, log_last=np.zeros(self.particles)
+        )
         return state._replace(cloud=whole, log_weights=self._uniform)
 
     def _forget(self, state: FilterState, hop: int) -> FilterState:
@@ -243,11 +270,15 @@ class Filter:
         random = np.random.default_rng([state.seed, state.steps, 1])
         weights = normalise(np.asarray(state.log_weights))[0]
         chosen = resample(random, weights, self.particles)
-        latest = Anchor.fit(state.cloud.position, weights, chosen, state.cloud.carry, bool(state.inner))
+        latest = Anchor.fit(
+            state.cloud.position, weights, chosen, state.cloud.carry, bool(state.inner)
+        )
         anchor, state = state.next_anchor, state._replace(next_anchor=latest)
         if not anchor.active:
             return state
-        return self._refreshed(state._replace(anchor=anchor, y=state.y[-hop:], x=state.x[-hop:]), random)
+        return self._refreshed(
+            state._replace(anchor=anchor, y=state.y[-hop:], x=state.x[-hop:]), random
+        )
 
 
 def resample(random: np.random.Generator, weights: np.ndarray, count: int) -> np.ndarray:

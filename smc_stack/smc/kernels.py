@@ -181,12 +181,16 @@ def forward(
 
     def body(state: tuple[Forward, Any]) -> tuple[Forward, Any]:
         now, _ = state
-        carry, density, likelihood, sound = transition(step, constants, now.carry, rows.at(now.done))
+        carry, density, likelihood, sound = transition(
+            step, constants, now.carry, rows.at(now.done)
+        )
         log_weights, gain, ess = reweight(now.log_weights, likelihood)
         score = reweight(now.log_weights, density)[1] if step.graph.outputs["tilt"] else gain
         # The forecast is made by the particles that have not broken down.
         score -= jnp.log(jnp.maximum(jnp.sum(sound * jnp.exp(now.log_weights)), 1e-300))
-        trace = lax.dynamic_update_index_in_dim(now.trace, jnp.stack([score, gain, ess]), now.done, 0)
+        trace = lax.dynamic_update_index_in_dim(
+            now.trace, jnp.stack([score, gain, ess]), now.done, 0
+        )
         before = (now.log_weights, now.log_target)
         log_target = now.log_target + likelihood
         return Forward(now.done + 1, carry, log_weights, log_target, before, likelihood, trace), ess

@@ -66,7 +66,9 @@ def _evaluate(step: Step, once: Graph, target: Target, position: Any, like: Clou
     summary = jnp.where(allowed, anchor.posterior.log_kernel(position), -jnp.inf)
     log_prior = jnp.where(anchor.active, summary, prepared.log_prior)
     tilt = jnp.where(anchor.active, 0, prepared.prior_tilt)
-    carry, past, last = replay(step, prepared.constants, [*carry, like.carry[-1]], tilt, target.rows)
+    carry, past, last = replay(
+        step, prepared.constants, [*carry, like.carry[-1]], tilt, target.rows
+    )
     past, last = without_nan(log_prior + past), without_nan(last.astype(past.dtype))
     return Cloud(position, past, last, carry, prepared.constants, prepared.parameters)
 
@@ -96,7 +98,9 @@ def move(
         cloud, record = state
         independent, last = index % 2 == 0, index == plan.moves
         noise = times(plan.noise[index], plan.fitted.root)
-        position = jnp.where(independent, plan.fitted.mean + noise, cloud.position + plan.stride * noise)
+        position = jnp.where(
+            independent, plan.fitted.mean + noise, cloud.position + plan.stride * noise
+        )
         position = jnp.where(last, cloud.position, position.astype(cloud.position.dtype))
         # After real moves, the last round replays no rows: it only recomputes the constants.
         # The key changes because each proposal's inner filter needs fresh randomness.
@@ -111,13 +115,17 @@ def move(
             return side.log_past + target.temperature * side.log_last, density
 
         coins = jax.random.wrap_key_data(keys[index], impl="philox4x32")  # quick to compile
-        accepted = jnp.where(last, replays, jax.vmap(_accepts)(coins, scores(cloud), scores(proposal)))
+        accepted = jnp.where(
+            last, replays, jax.vmap(_accepts)(coins, scores(cloud), scores(proposal))
+        )
 
         def choose(new: Any, old: Any) -> Any:
             return jnp.where(accepted.reshape(-1, *[1] * (new.ndim - 1)), new, old)
 
         chosen = jax.tree.map(choose, proposal[:4], cloud[:4])
-        return Cloud(*chosen, proposal.constants, proposal.parameters), record.at[index].set(accepted)
+        return Cloud(*chosen, proposal.constants, proposal.parameters), record.at[index].set(
+            accepted
+        )
 
     accepted = jnp.zeros(keys.shape[:2], bool)
     return lax.fori_loop(jnp.uint32(0), plan.moves + 1, body, (cloud, accepted))

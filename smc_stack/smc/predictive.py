@@ -19,13 +19,14 @@ from smc_stack.compute import as_key, compiled, spans
 from smc_stack.densities import GRID_POINTS, spread_of
 from smc_stack.expert import Densities, Outline
 from smc_stack.smc.filter import Filter, Segment
-from smc_stack.smc.graph import Graph
-from smc_stack.smc.kernels import Rows, Step, each, keys_for, reweight, transition, without_nan
+from smc_stack.smc.kernels import Rows, Step, each, reweight, transition, without_nan
 
 _STATE_DRAWS = 1000
 
 
-def _over_rows(step: Step, constants: Any, carry: Any, log_weights: Any, rows: Rows, describe: Any) -> Any:
+def _over_rows(
+    step: Step, constants: Any, carry: Any, log_weights: Any, rows: Rows, describe: Any
+) -> Any:
     """`describe(index, outputs, log_weights)` before each row, stacked."""
 
     def look(index: Any, carry: Any, log_weights: Any) -> Any:
@@ -38,7 +39,9 @@ def _over_rows(step: Step, constants: Any, carry: Any, log_weights: Any, rows: R
 
     def body(index: Any, state: Any) -> Any:
         carry, log_weights, table = state
-        table = jax.tree.map(lambda old, new: old.at[index].set(new), table, look(index, carry, log_weights))
+        table = jax.tree.map(
+            lambda old, new: old.at[index].set(new), table, look(index, carry, log_weights)
+        )
         carry, _, likelihood, _ = transition(step, constants, carry, rows.at(index))
         return carry, reweight(log_weights, likelihood)[0], table
 
@@ -48,7 +51,9 @@ def _over_rows(step: Step, constants: Any, carry: Any, log_weights: Any, rows: R
 
 
 @partial(compiled, static=0)
-def _describe(step: Step, constants: Any, carry: Any, log_weights: Any, rows: Rows, points: Any, fallback: Any) -> Any:
+def _describe(
+    step: Step, constants: Any, carry: Any, log_weights: Any, rows: Rows, points: Any, fallback: Any
+) -> Any:
     """For each row its log densities at `points`; where those are NaN, its outline instead."""
 
     def describe(index: Any, outputs: Any, log_weights: Any) -> Any:
@@ -83,7 +88,9 @@ def _describe(step: Step, constants: Any, carry: Any, log_weights: Any, rows: Ro
 def _tracked(step: Step, constants: Any, carry: Any, log_weights: Any, rows: Rows) -> Any:
     def describe(index: Any, outputs: Any, log_weights: Any) -> Any:
         values, [density], tilt = outputs("tracked", "log_density", "tilt")
-        weights = jax.nn.softmax((log_weights + without_nan(density + sum(tilt))).ravel().astype(float))
+        weights = jax.nn.softmax(
+            (log_weights + without_nan(density + sum(tilt))).ravel().astype(float)
+        )
         chosen = resampling.systematic(as_key(~rows.at(index)["key"]), weights, _STATE_DRAWS)
         return [value.reshape(weights.size, -1)[chosen] for value in values]
 
@@ -99,7 +106,10 @@ def filtered_states(engine: Filter, segment: Segment) -> dict[str, np.ndarray]:
     """Draws of each site in the step, given the data up to and including its row."""
     draws = _tracked(*_arguments(engine, segment))
     used = int(segment.rows.used)
-    return {name: np.asarray(d, float)[:used] for name, d in zip(engine.model.tracked, draws, strict=True)}
+    return {
+        name: np.asarray(d, float)[:used]
+        for name, d in zip(engine.model.tracked, draws, strict=True)
+    }
 
 
 class SegmentDensities:
@@ -120,7 +130,9 @@ class SegmentDensities:
 
     def outline(self) -> Outline:
         mean, variance, centre, spread = self._run(self._buffer())[:, :4].T
-        return Outline(mean * self.scale, variance * self.scale**2, centre * self.scale, spread * self.scale)
+        return Outline(
+            mean * self.scale, variance * self.scale**2, centre * self.scale, spread * self.scale
+        )
 
     def log_prob(self, points: np.ndarray, rows: np.ndarray) -> np.ndarray:
         result = np.empty(points.shape)
@@ -147,5 +159,3 @@ class Pooled:
     def log_prob(self, points: np.ndarray, rows: np.ndarray) -> np.ndarray:
         each_chain = [chain.log_prob(points, rows) for chain in self.chains]
         return logsumexp(each_chain, axis=0) - np.log(len(self.chains))
-
-

@@ -25,7 +25,9 @@ def summarise(draws: Mapping[str, np.ndarray]) -> Arrays:
     return columns
 
 
-def records_of(engine: Filter, chains: Sequence[Sequence[Segment]], log_scale: float, units: ToDataUnits) -> Records:
+def records_of(
+    engine: Filter, chains: Sequence[Sequence[Segment]], log_scale: float, units: ToDataUnits
+) -> Records:
     """Health from every chain; parameters and states from the first."""
     parts: list[Records] = []
     for chain, segments in enumerate(chains):
@@ -39,14 +41,20 @@ def records_of(engine: Filter, chains: Sequence[Sequence[Segment]], log_scale: f
             }
             part = {"health": health}
             if segment.rejuvenation:
-                moved = {name: np.array([value]) for name, value in segment.rejuvenation._asdict().items()}
+                moved = {
+                    name: np.array([value])
+                    for name, value in segment.rejuvenation._asdict().items()
+                }
                 part["moves"] = {"step": steps[-1:], "chain": health["chain"][-1:], **moved}
             if segment.moved_parameters and not chain:
                 named = zip(engine.model.parameters, segment.moved_parameters, strict=True)
                 draws = units({name: np.asarray(value, float)[None] for name, value in named})
                 part["parameters"] = {"step": steps[-1:], **summarise(draws)}
             if engine.model.tracked and not chain:
-                part["states"] = {"step": steps, **summarise(units(filtered_states(engine, segment)))}
+                part["states"] = {
+                    "step": steps,
+                    **summarise(units(filtered_states(engine, segment))),
+                }
             parts.append(part)
     return join_records(parts)
 
@@ -54,7 +62,9 @@ def records_of(engine: Filter, chains: Sequence[Sequence[Segment]], log_scale: f
 def advice_for(engine: Filter, moves: Sequence[Rejuvenation]) -> str | None:
     if not moves:
         return None
-    acceptance, distinct = np.median([(move.acceptance, move.distinct) for move in moves[-5:]], axis=0)
+    acceptance, distinct = np.median(
+        [(move.acceptance, move.distinct) for move in moves[-5:]], axis=0
+    )
     lowest = min(move.ess for move in moves)
     if acceptance < 0.05 or distinct < 0.35:
         remedy = "inner_particles" if engine.model.latent else "particles"

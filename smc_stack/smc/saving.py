@@ -44,7 +44,9 @@ def unpack(engine: Filter, arrays: Arrays) -> FilterState:
     )
     return blank._replace(
         steps=int(arrays["steps"]),
-        cloud=cloud._replace(carry=carry, log_past=arrays["log_target"], log_last=blank.cloud.log_last),
+        cloud=cloud._replace(
+            carry=carry, log_past=arrays["log_target"], log_last=blank.cloud.log_last
+        ),
         log_weights=arrays["log_weights"],
         log_evidence=float(arrays["log_evidence"]),
         stride=float(arrays["stride"]),
@@ -67,6 +69,8 @@ def fingerprint(engine: Filter, state: FilterState, x: np.ndarray) -> np.ndarray
     numbers = []
     # Inner resampling would turn a rounding difference between machines into a large one.
     for y in probes[:2] if state.inner else probes:
-        cloud = engine.evaluate(blank._replace(y=y, x=np.repeat(x[-1:], len(y), axis=0)), state.cloud)
+        cloud = engine.evaluate(
+            blank._replace(y=y, x=np.repeat(x[-1:], len(y), axis=0)), state.cloud
+        )
         numbers.append((cloud.log_past + cloud.log_last)[:64])
     return np.concatenate(numbers)

@@ -40,7 +40,9 @@ def prepared(engine: Filter, position: np.ndarray) -> Any:
     return _prepare(engine.model.prepare.graph, engine.model.prepare.numbers, position)
 
 
-def simulate_series(engine: Filter, position: np.ndarray, x: np.ndarray, seed: int) -> tuple[np.ndarray, Arrays]:
+def simulate_series(
+    engine: Filter, position: np.ndarray, x: np.ndarray, seed: int
+) -> tuple[np.ndarray, Arrays]:
     """From the first carry, a series for each position: observations and tracked sites by row."""
     carry, parts = prepared(engine, position).first_carry, []
     for span in spans(len(x), FORWARD_ROWS):

@@ -16,11 +16,15 @@ DEFAULT_BANK: dict[str, dict[str, Any]] = {
     "gjr": {"model": "gjr_garch"},
     "egarch": {"model": "egarch"},
     "garch_t": {"model": "garch", "innovations": "t"},
-    "gjr_skew_t": {"model": "gjr_garch", "innovations": "skew_t", "mean": "ar1"},
+    "score_driven_t": {"model": "score_driven", "innovations": "t", "mean": "zero"},
     "component": {"model": "component_egarch", "innovations": "skew_t", "mean": "ar1"},
     "score_driven": {"model": "score_driven", "innovations": "skew_t", "mean": "ar1"},
 }
-REGRESSORS = {"linear": Linear, "gaussian_process": GaussianProcess, "neural_network": NeuralNetwork}
+REGRESSORS = {
+    "linear": Linear,
+    "gaussian_process": GaussianProcess,
+    "neural_network": NeuralNetwork,
+}
 SMC_KEYS = [name for name in inspect.signature(SMC).parameters if name != "model"]
 
 
@@ -52,5 +56,7 @@ def runner_of(name: str, expert: Any) -> Runner:
         return expert._runner()
     if isinstance(expert, Expert) and not isinstance(expert, type):
         return Scanned(expert)
-    hint = "Create one: add ()." if isinstance(expert, type) else "Wrap a NumPyro model as SMC(model)."
+    hint = (
+        "Create one: add ()." if isinstance(expert, type) else "Wrap a NumPyro model as SMC(model)."
+    )
     raise InputError(f"{name!r} is not an expert, which has init, predict and update. {hint}")

@@ -2,18 +2,15 @@
 
 import os
 from collections.abc import Mapping
-from functools import partial
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from smc_stack.combiners.catalogue import as_combiner
 from smc_stack.combiners.core import Combiner
-from smc_stack.compute import derive_seed
-from smc_stack.errors import InputError, check_choice, check_count, check_flag
-from smc_stack.forecast.horizon import LONGEST_HORIZON, HorizonForecast
+from smc_stack.errors import check_count, check_flag
 from smc_stack.forecast.distribution import Forecast
+from smc_stack.forecast.horizon import HorizonForecast
 from smc_stack.stack import inspection, outlook, saving
 from smc_stack.stack.bank import default_experts
 from smc_stack.stack.engine import Engine
@@ -89,7 +86,9 @@ class Stack:
         """
         return outlook.predict(self._engine, x, expert)
 
-    def predict_horizon(self, horizon: int, *, expert: str | None = None, paths: int = 40_000) -> HorizonForecast:
+    def predict_horizon(
+        self, horizon: int, *, expert: str | None = None, paths: int = 40_000
+    ) -> HorizonForecast:
         """The next `horizon` observations (at most 1,000) and their sum, by simulation."""
         return outlook.predict_horizon(self._engine, horizon, expert, paths)
 
@@ -125,7 +124,10 @@ class Stack:
 
     @classmethod
     def load(
-        cls, folder: str | os.PathLike[str], experts: Mapping[str, Any] | None = None, combiner: Any = None
+        cls,
+        folder: str | os.PathLike[str],
+        experts: Mapping[str, Any] | None = None,
+        combiner: Any = None,
     ) -> "Stack":
         """Open a saved run. No code is stored, so pass any experts or combiner of your own again."""
         with opened(folder) as source:

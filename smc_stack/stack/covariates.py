@@ -28,7 +28,11 @@ class Wish(NamedTuple):
         lags = check_count("lags", getattr(expert, "lags", 0), 0)
         if ahead is None:
             ahead = not lags
-        return cls(_plain("columns", columns), ahead if isinstance(ahead, bool) else _listed(_plain("known_ahead", ahead)), lags)
+        return cls(
+            _plain("columns", columns),
+            ahead if isinstance(ahead, bool) else _listed(_plain("known_ahead", ahead)),
+            lags,
+        )
 
     @property
     def names(self) -> list[Any]:
@@ -55,7 +59,11 @@ class Layout(NamedTuple):
     flat: bool
 
     def name_of(self, column: Any) -> str:
-        if isinstance(column, int) and str(column) not in self.given and 0 <= column < len(self.given):
+        if (
+            isinstance(column, int)
+            and str(column) not in self.given
+            and 0 <= column < len(self.given)
+        ):
             return self.given[column]
         return str(column)
 
@@ -64,7 +72,12 @@ def _as_table(x: Any, layout: Layout | None, rows: int) -> tuple[dict[str, np.nd
     """Columns by name, and whether `x` was a single one."""
     if x is None:
         return {}, False
-    if isinstance(x, pd.Series) and rows == 1 and layout and set(layout.kept) <= set(map(str, x.index)):
+    if (
+        isinstance(x, pd.Series)
+        and rows == 1
+        and layout
+        and set(layout.kept) <= set(map(str, x.index))
+    ):
         x = x.to_dict()
     if hasattr(x, "items") and not isinstance(x, pd.Series):
         table = {str(name): np.atleast_1d(np.asarray(column)) for name, column in x.items()}
@@ -80,7 +93,9 @@ def _as_table(x: Any, layout: Layout | None, rows: int) -> tuple[dict[str, np.nd
         names = [str(x.name)]
     elif layout:
         if len(columns) != len(layout.given):
-            raise InputError(f"Each row of x has {len(columns)} values, but earlier rows had {len(layout.given)}.")
+            raise InputError(
+                f"Each row of x has {len(columns)} values, but earlier rows had {len(layout.given)}."
+            )
         names = layout.given
     return dict(zip(names, columns, strict=True)), array.ndim == 1
 
@@ -90,15 +105,21 @@ def _column(table: dict[str, np.ndarray], name: str, time: pd.Index) -> np.ndarr
     if name == "range" and name not in table and {"high", "low"} <= by_case.keys():
         high, low = (_column(table, by_case[side], time) for side in ("high", "low"))
         for row in np.flatnonzero((low <= 0) | (high < low))[:1]:
-            raise InputError(f"At row {label(time[row])} the high is {high[row]} and the low {low[row]}, which make no range.")
+            raise InputError(
+                f"At row {label(time[row])} the high is {high[row]} and the low {low[row]}, which make no range."
+            )
         return np.log(high / low)
     if name not in table:
         if not table:
-            raise InputError(f"The covariate {name!r} is missing for row {label(time[0])}. Pass it in x=.")
+            raise InputError(
+                f"The covariate {name!r} is missing for row {label(time[0])}. Pass it in x=."
+            )
         raise unknown("covariate", name, table)
     if len(table[name]) != len(time):
         row = min(len(table[name]), len(time))
-        raise InputError(f"x has {len(table[name])} rows and y has {len(time)}, so row {row + 1} has no partner.")
+        raise InputError(
+            f"x has {len(table[name])} rows and y has {len(time)}, so row {row + 1} has no partner."
+        )
     return as_numbers(table[name], time, f"The covariate {name!r}")
 
 
@@ -110,10 +131,14 @@ def _aligned(x: Any, index: pd.Index | None) -> Any:
         absent = ~index.isin(x.index)
         if not absent.any():
             return x.loc[index]
-        raise InputError(f"The index of x does not match that of y: x has no row {label(index[absent][0])}.")
+        raise InputError(
+            f"The index of x does not match that of y: x has no row {label(index[absent][0])}."
+        )
     for row, (ours, theirs) in enumerate(zip(index, x.index, strict=False)):
         if ours != theirs:
-            raise InputError(f"The index of x does not match that of y: row {row + 1} is {label(theirs)} in x and {label(ours)} in y.")
+            raise InputError(
+                f"The index of x does not match that of y: row {row + 1} is {label(theirs)} in x and {label(ours)} in y."
+            )
     return x
 
 
@@ -128,7 +153,12 @@ def choose_layout(x: Any, wishes: Sequence[Wish], rows: int) -> Layout:
 
 
 def read_covariates(
-    x: Any, layout: Layout, time: pd.Index, index: pd.Index | None, needed: Any, only: Sequence[str] | None = None
+    x: Any,
+    layout: Layout,
+    time: pd.Index,
+    index: pd.Index | None,
+    needed: Any,
+    only: Sequence[str] | None = None,
 ) -> np.ndarray:
     """The kept columns. NaN is refused on the rows that are `needed`."""
     matrix = np.zeros((len(time), len(layout.kept)))
@@ -149,8 +179,14 @@ class Feed:
     """One expert's view of the covariates."""
 
     def __init__(self, wish: Wish, layout: Layout) -> None:
-        names = layout.kept if wish.columns is None else [layout.name_of(name) for name in wish.names]
-        ahead = names if wish.known_ahead is True else [layout.name_of(n) for n in wish.known_ahead or []]
+        names = (
+            layout.kept if wish.columns is None else [layout.name_of(name) for name in wish.names]
+        )
+        ahead = (
+            names
+            if wish.known_ahead is True
+            else [layout.name_of(n) for n in wish.known_ahead or []]
+        )
         for name in set(ahead) - set(names):
             raise unknown("column in known_ahead", name, names)
         self.names, self.ahead, self.lags = names, ahead, wish.lags
@@ -163,5 +199,7 @@ class Feed:
     def rows(self, y: np.ndarray, x: np.ndarray, start: int) -> np.ndarray:
         """The covariates that inform rows `start` and later; `start` is at least `depth`."""
         at = np.arange(start, len(y))[:, None]
-        matrix = np.hstack([x[at - self._delays, self._columns], y[at - np.arange(1, self.lags + 1)]])
+        matrix = np.hstack(
+            [x[at - self._delays, self._columns], y[at - np.arange(1, self.lags + 1)]]
+        )
         return matrix[:, 0] if self._flat else matrix

@@ -47,14 +47,27 @@ def naming(expert: str) -> Iterator[None]:
 
 
 class Engine:
-    def __init__(self, experts: Mapping[str, Any], combiner: Combiner, seed: int, warmup: int, forecasts: bool) -> None:
+    def __init__(
+        self,
+        experts: Mapping[str, Any],
+        combiner: Combiner,
+        seed: int,
+        warmup: int,
+        forecasts: bool,
+    ) -> None:
         if not isinstance(experts, Mapping) or not experts:
-            raise InputError('experts must map names to experts, as in {"gjr": SMC(models.gjr_garch())}.')
+            raise InputError(
+                'experts must map names to experts, as in {"gjr": SMC(models.gjr_garch())}.'
+            )
         for name in experts:
             if not isinstance(name, str) or not name.strip() or name in NOT_EXPERTS:
-                raise InputError(f"An expert cannot be called {name!r}. Use any text but 'time' and 'stack'.")
+                raise InputError(
+                    f"An expert cannot be called {name!r}. Use any text but 'time' and 'stack'."
+                )
         if combiner.name == "bcrp":
-            raise InputError("bcrp needs hindsight, so it cannot forecast. Use it with combine, or choose auto.")
+            raise InputError(
+                "bcrp needs hindsight, so it cannot forecast. Use it with combine, or choose auto."
+            )
         self.experts, self.names = dict(experts), list(experts)
         self.seed, self.warmup = seed, warmup
         self.runners = [runner_of(name, expert) for name, expert in experts.items()]
@@ -110,7 +123,9 @@ class Engine:
             with naming(name):
                 feeds.append(feed := Feed(wish, layout))
                 if feed.depth > self.warmup:
-                    raise InputError(f"Its lags take {feed.depth} row(s) of the warm-up. Raise warmup.")
+                    raise InputError(
+                        f"Its lags take {feed.depth} row(s) of the warm-up. Raise warmup."
+                    )
                 runner.prepare(feed.rows(np.zeros(0), np.zeros((0, len(layout.kept))), 0))
         self.feeds = feeds
 
@@ -130,10 +145,18 @@ class Engine:
 
     def warmup_of(self, index: int, rows: Observations) -> tuple[int, np.ndarray, np.ndarray]:
         feed = self.feeds[index]
-        return self.seed_of(self.names[index]), rows.y[feed.depth :], feed.rows(rows.y, rows.x, feed.depth)
+        return (
+            self.seed_of(self.names[index]),
+            rows.y[feed.depth :],
+            feed.rows(rows.y, rows.x, feed.depth),
+        )
 
     def _start(self, rows: Observations) -> None:
-        if self.classes is None and len(rows.y) > 1 and np.ptp(rows.y) <= 1e-12 * np.abs(rows.y).max():
+        if (
+            self.classes is None
+            and len(rows.y) > 1
+            and np.ptp(rows.y) <= 1e-12 * np.abs(rows.y).max()
+        ):
             raise InputError(
                 f"The series is constant ({rows.y[0]:g}) over its first {len(rows.y)} values, so it "
                 "has no scale. Check the column, start later, or raise warmup."
@@ -159,12 +182,17 @@ class Engine:
     def _score(self, rows: Observations) -> None:
         progress, count = self.progress, len(rows.y)
         states = progress.states or ()
-        y, x = np.concatenate([progress.tail[0], rows.y]), np.concatenate([progress.tail[1], rows.x])
+        y, x = (
+            np.concatenate([progress.tail[0], rows.y]),
+            np.concatenate([progress.tail[1], rows.x]),
+        )
 
         def run(index: int) -> tuple[Any, Block | None]:
             if self.names[index] in progress.failures:
                 return states[index], None
-            return self._run(index, states[index], rows.y, self.feeds[index].rows(y, x, len(y) - count))
+            return self._run(
+                index, states[index], rows.y, self.feeds[index].rows(y, x, len(y) - count)
+            )
 
         # Banks tend to list their slowest experts last, and those should start first.
         order = range(len(states) - 1, -1, -1)
@@ -179,20 +207,34 @@ class Engine:
         table = np.nan_to_num(np.column_stack([scores, mixture]), nan=-np.inf, neginf=-np.inf)
         self.history.add(Piece(rows.time, rows.y, table, weights, [block for _, block in outcomes]))
         self.progress = progress._replace(combiner=combiner, steps=progress.steps + count)
-        self._note(outcomes, y, x, lambda block: f"at {label(rows.time[min(np.isfinite(block.log_scores).sum(), count - 1)])}")
+        self._note(
+            outcomes,
+            y,
+            x,
+            lambda block: (
+                f"at {label(rows.time[min(np.isfinite(block.log_scores).sum(), count - 1)])}"
+            ),
+        )
         warn_of_empty_rows(scores, rows.time)
 
-    def _note(self, outcomes: list[Any], y: np.ndarray, x: np.ndarray, when: Callable[[Block], str]) -> None:
+    def _note(
+        self, outcomes: list[Any], y: np.ndarray, x: np.ndarray, when: Callable[[Block], str]
+    ) -> None:
         failures, advice = dict(self.progress.failures), dict(self.progress.advice)
         for name, (_, block) in zip(self.names, outcomes, strict=True):
             if block and block.failure:
                 failures[name] = f"failed {when(block)}: {block.failure}"
-                warn(f"Expert {name!r} {failures[name]}. It scores minus infinity from there on, and the others take its weight.")
+                warn(
+                    f"Expert {name!r} {failures[name]}. It scores minus infinity from there on, and the others take its weight."
+                )
             elif block and block.advice and name not in advice:
                 advice[name] = block.advice
                 warn(f"Expert {name!r}: {block.advice}.")
         self.progress = self.progress._replace(
-            states=tuple(state for state, _ in outcomes), failures=failures, advice=advice, tail=self.tail_of(y, x)
+            states=tuple(state for state, _ in outcomes),
+            failures=failures,
+            advice=advice,
+            tail=self.tail_of(y, x),
         )
 
     def tail_of(self, y: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -216,7 +258,9 @@ class Engine:
         layout, (y_tail, x_tail) = self.progress.layout, self.progress.tail
         assert layout is not None
         ahead = [name for index in indices for name in self.feeds[index].ahead]
-        row = read_covariates(x, layout, pd.Index(["next (the step after the data)"]), None, True, ahead)
+        row = read_covariates(
+            x, layout, pd.Index(["next (the step after the data)"]), None, True, ahead
+        )
         y_all, x_all = np.append(y_tail, np.nan), np.vstack([x_tail, row])
         return [self.feeds[index].rows(y_all, x_all, len(y_tail)) for index in indices]
 
@@ -228,5 +272,7 @@ def _shared_classes(experts: Mapping[str, Any]) -> list[Any] | None:
     for name, theirs in others:
         if theirs != classes:
             said = [f"the classes {kind}" if kind else "a number" for kind in (classes, theirs)]
-            raise InputError(f"{first!r} predicts {said[0]} and {name!r} predicts {said[1]}, so they cannot share a stack.")
+            raise InputError(
+                f"{first!r} predicts {said[0]} and {name!r} predicts {said[1]}, so they cannot share a stack."
+            )
     return classes

@@ -37,7 +37,9 @@ class Piece:
 
 
 class History:
-    def __init__(self, names: Sequence[str], classes: Sequence[Any] | None, tabulates: bool) -> None:
+    def __init__(
+        self, names: Sequence[str], classes: Sequence[Any] | None, tabulates: bool
+    ) -> None:
         self.names, self.classes, self.tabulates = list(names), classes, tabulates
         self.observed: list[Observations] = []
         self.pieces: list[Piece] = []
@@ -71,9 +73,15 @@ class History:
         pending = self.pending
         if not pending:
             return
-        blocks = [[b for piece in pending if (b := piece.blocks[i])] for i in range(len(self.names))]
+        blocks = [
+            [b for piece in pending if (b := piece.blocks[i])] for i in range(len(self.names))
+        ]
         records = [join_records([block.records() for block in own]) for own in blocks]
-        columns = self._forecasts(pending, [Joined([b.densities for b in own]) for own in blocks]) if self.tabulates else {}
+        columns = (
+            self._forecasts(pending, [Joined([b.densities for b in own]) for own in blocks])
+            if self.tabulates
+            else {}
+        )
         start = 0
         for piece in pending:
             rows = slice(start, start := start + len(piece.y))
@@ -105,7 +113,9 @@ class History:
         def table(span: slice) -> Arrays:
             rows = [type(own)(*(column[span] for column in own)) for own in curves]
             columns = forecast_columns(mix(rows, weights[span], thin), y[span])
-            return {name: np.where(weights[span].any(axis=1), c, np.nan) for name, c in columns.items()}
+            return {
+                name: np.where(weights[span].any(axis=1), c, np.nan) for name, c in columns.items()
+            }
 
         parts = side_by_side(table, spans(len(y), 128))
         return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}

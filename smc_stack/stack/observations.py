@@ -35,7 +35,11 @@ def next_times(index: pd.Index | None, count: int, seen: int, last: pd.Index | N
     if index is None:
         # A dated run is not given dates that nobody stated.
         undated = isinstance(last, pd.DatetimeIndex | pd.PeriodIndex)
-        return pd.Index([pd.NaT] * count, last.dtype, name=last.name) if undated else pd.RangeIndex(seen, seen + count)
+        return (
+            pd.Index([pd.NaT] * count, last.dtype, name=last.name)
+            if undated
+            else pd.RangeIndex(seen, seen + count)
+        )
     times = clock(index)
     if times is None or not count:
         return index
@@ -49,7 +53,9 @@ def next_times(index: pd.Index | None, count: int, seen: int, last: pd.Index | N
         try:
             is_new = times[0] > last[0]
         except (TypeError, ValueError):
-            raise InputError(f"The new times ({times.dtype}) are not of the kind seen so far ({last.dtype}).") from None
+            raise InputError(
+                f"The new times ({times.dtype}) are not of the kind seen so far ({last.dtype})."
+            ) from None
         if not is_new:
             raise InputError(
                 f"The stack has seen data up to {label(last[0])}, but these start at "

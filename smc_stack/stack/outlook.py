@@ -20,7 +20,9 @@ def _members(engine: Engine, expert: str | None) -> tuple[np.ndarray, np.ndarray
         weights = engine.next_weights()
     else:
         check_choice("expert", expert, engine.names)
-        weights = np.array([float(name == expert and name not in failures) for name in engine.names])
+        weights = np.array(
+            [float(name == expert and name not in failures) for name in engine.names]
+        )
     if not weights.any():
         causes = "; ".join(f"{name!r} {why}" for name, why in failures.items())
         raise InputError(f"There is no forecast, because {causes}.")
@@ -31,12 +33,16 @@ def predict(engine: Engine, x: Any, expert: str | None) -> Forecast:
     indices, weights = _members(engine, expert)
     inputs = zip(indices, engine.next_inputs(x, indices), strict=True)
     densities = [engine.runners[i].next_densities(engine.started()[i], row) for i, row in inputs]
-    return Forecast(densities, weights, derive_seed(engine.seed, engine.progress.steps), engine.classes)
+    return Forecast(
+        densities, weights, derive_seed(engine.seed, engine.progress.steps), engine.classes
+    )
 
 
 def check_horizon(engine: Engine, horizon: int, expert: str | None = None) -> None:
     check_count("horizon", horizon, 1, LONGEST_HORIZON)
-    for name, wish, feed in zip(engine.names, engine.wishes, engine.feeds or [None] * len(engine.names), strict=True):
+    for name, wish, feed in zip(
+        engine.names, engine.wishes, engine.feeds or [None] * len(engine.names), strict=True
+    ):
         columns = feed.names if feed else wish.names
         if horizon > 1 and columns and expert in (None, name):
             raise InputError(
@@ -45,7 +51,9 @@ def check_horizon(engine: Engine, horizon: int, expert: str | None = None) -> No
             )
 
 
-def predict_horizon(engine: Engine, horizon: int, expert: str | None, paths: int) -> HorizonForecast:
+def predict_horizon(
+    engine: Engine, horizon: int, expert: str | None, paths: int
+) -> HorizonForecast:
     check_horizon(engine, horizon, expert)
     check_count("paths", paths, 1000, 10**7)
     if engine.classes is not None:
@@ -53,4 +61,8 @@ def predict_horizon(engine: Engine, horizon: int, expert: str | None, paths: int
     indices, weights = _members(engine, expert)
     inputs = zip(indices, engine.next_inputs(None, indices), strict=True)
     simulators = [partial(engine.runners[i].paths, engine.started()[i], row) for i, row in inputs]
-    return simulate_horizon(simulators, weights, horizon, paths, derive_seed(engine.seed, engine.progress.steps, "horizon"))
+    seed = derive_seed(engine.seed, engine.progress.steps, "horizon")
+    ahead = simulate_horizon(simulators, weights, horizon, paths, seed)
+    # The first step is known exactly, and should not differ from `predict` by simulation noise.
+    ahead.steps.loc[1] = ahead.sums.loc[1] = predict(engine, None, expert).summary()
+    return ahead

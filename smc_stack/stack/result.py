@@ -83,7 +83,9 @@ class Result:
     def _overview(self) -> tuple[str, pd.DataFrame]:
         if not len(self):
             return "Result with no scored row (the warm-up and gaps have none)", pd.DataFrame()
-        table = pd.DataFrame({"log_score": self.log_scores.mean(), "last_weight": self.weights.iloc[-1]})
+        table = pd.DataFrame(
+            {"log_score": self.log_scores.mean(), "last_weight": self.weights.iloc[-1]}
+        )
         title = f"Result of {len(self):,} rows, {label(self._time[0])} to {label(self._time[-1])}"
         return title, table.loc[self.log_scores.columns].fillna({"last_weight": 1.0}).round(4)
 

@@ -14,7 +14,6 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from smc_stack import __version__
 from smc_stack.combiners.catalogue import as_combiner, recipe_of
@@ -104,8 +103,10 @@ def write_arrays(arrays: Arrays) -> bytes:
     return buffer.getvalue()
 
 
-def _damaged(where: str, cause: str) -> InputError:
-    return InputError(f"The saved run in {where} is damaged or truncated: {cause}. Restore it from a copy, or start it again.")
+def damaged(where: str, cause: str) -> InputError:
+    return InputError(
+        f"The saved run in {where} is damaged or truncated: {cause}. Restore it from a copy, or start it again."
+    )
 
 
 def read_state(read: Reader, where: str) -> tuple[dict[str, Any], Arrays]:
@@ -118,12 +119,12 @@ def read_state(read: Reader, where: str) -> tuple[dict[str, Any], Arrays]:
             )
         content = read(ARRAYS) or b""
         if hashlib.sha256(content).hexdigest() != description["sha256"]:
-            raise _damaged(where, f"{ARRAYS} does not match its checksum")
+            raise damaged(where, f"{ARRAYS} does not match its checksum")
         return description, dict(np.load(io.BytesIO(content), allow_pickle=False))
     except InputError:
         raise
     except (ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile) as error:
-        raise _damaged(where, f"{STATE} or {ARRAYS} cannot be read ({error})") from None
+        raise damaged(where, f"{STATE} or {ARRAYS} cannot be read ({error})") from None
 
 
 def restore(read: Reader, where: str, experts: Mapping[str, Any] | None, combiner: Any) -> Engine:
@@ -132,32 +133,47 @@ def restore(read: Reader, where: str, experts: Mapping[str, Any] | None, combine
         engine = _rebuild(description["settings"], dict(experts or {}), combiner)
         _refill(engine, description, arrays)
     except (KeyError, TypeError, AttributeError) as error:
-        raise _damaged(where, f"an entry is missing or of the wrong kind ({error})") from None
+        raise damaged(where, f"an entry is missing or of the wrong kind ({error})") from None
     return engine
 
 
 def _rebuild(saved: dict[str, Any], given: dict[str, Any], combiner: Any) -> Engine:
     for name in given.keys() - saved["experts"].keys():
-        raise InputError(f"{unknown('expert', name, saved['experts'])} A saved run keeps the experts that it began with.")
+        raise InputError(
+            f"{unknown('expert', name, saved['experts'])} A saved run keeps the experts that it began with."
+        )
     for name, recipe in saved["experts"].items():
         if name not in given:
             if recipe["model"] is None:
-                raise InputError(f"The expert {name!r} is your own model. {_AGAIN.format('experts=')}")
+                raise InputError(
+                    f"The expert {name!r} is your own model. {_AGAIN.format('experts=')}"
+                )
             given[name] = built_in_expert(recipe)
     if combiner is None and saved["combiner"] is None:
         raise InputError(f"The run's combiner is your own. {_AGAIN.format('combiner=')}")
     rule = as_combiner(saved["combiner"] if combiner is None else combiner)
-    engine = Engine({name: given[name] for name in saved["experts"]}, rule, saved["seed"], saved["warmup"], saved["forecasts"])
+    engine = Engine(
+        {name: given[name] for name in saved["experts"]},
+        rule,
+        saved["seed"],
+        saved["warmup"],
+        saved["forecasts"],
+    )
     now = _settings(engine)
     pairs = [(f"expert {n!r}", saved["experts"][n], now["experts"][n]) for n in engine.names]
-    for what, then, present in [*pairs, ("combiner", saved["combiner"] or {}, now["combiner"] or {})]:
+    for what, then, present in [
+        *pairs,
+        ("combiner", saved["combiner"] or {}, now["combiner"] or {}),
+    ]:
         for key in [key for key in {**then, **present} if then.get(key) != present.get(key)]:
             raise _changed(what, f"{key} was {then.get(key)!r} and is now {present.get(key)!r}")
     return engine
 
 
 def _changed(what: str, how: str) -> InputError:
-    return InputError(f"The {what} has changed since the run was saved: {how}. Restore it, or start a new run.")
+    return InputError(
+        f"The {what} has changed since the run was saved: {how}. Restore it, or start a new run."
+    )
 
 
 def _differ(then: np.ndarray, now: np.ndarray, tolerance: float) -> bool:
@@ -170,7 +186,9 @@ def _differ(then: np.ndarray, now: np.ndarray, tolerance: float) -> bool:
 def _refill(engine: Engine, description: dict[str, Any], arrays: Arrays) -> None:
     if "combiner_fingerprint" in arrays:
         same_shape = arrays["combiner"].shape == engine.running.first.shape
-        if not same_shape or _differ(arrays["combiner_fingerprint"], engine.running.fingerprint(), 1e-7):
+        if not same_shape or _differ(
+            arrays["combiner_fingerprint"], engine.running.fingerprint(), 1e-7
+        ):
             raise _changed("combiner", "it gives other weights")
     counts = {name: description[name] for name in ("steps", "gaps", "failures", "advice")}
     engine.progress = Progress(arrays["combiner"], **counts)
@@ -180,7 +198,9 @@ def _refill(engine: Engine, description: dict[str, Any], arrays: Arrays) -> None
     if "y" not in arrays:
         return
     history = engine.history
-    seen = Observations(unpack_times(arrays["time"], description["times"]), arrays["y"], arrays["x"])
+    seen = Observations(
+        unpack_times(arrays["time"], description["times"]), arrays["y"], arrays["x"]
+    )
     history.observed.append(seen)
     dated = clock(seen.time.dropna())
     last = dated[-1:] if dated is not None and len(dated) else None
@@ -189,11 +209,17 @@ def _refill(engine: Engine, description: dict[str, Any], arrays: Arrays) -> None
         return
     scored = seen.take(slice(engine.warmup, None))
     forecasts = {history.forecast_names[int(i)]: c for i, c in under("forecasts/", arrays).items()}
-    history.pieces.append(Piece(scored.time, scored.y, arrays["log_scores"], arrays["weights"], forecasts=forecasts))
+    history.pieces.append(
+        Piece(scored.time, scored.y, arrays["log_scores"], arrays["weights"], forecasts=forecasts)
+    )
     warmup, states = seen.take(slice(engine.warmup)), []
     for index, name in enumerate(engine.names):
         try:
-            states.append(engine.runners[index].unpack(under(f"expert{index}/state/", arrays), *engine.warmup_of(index, warmup)))
+            states.append(
+                engine.runners[index].unpack(
+                    under(f"expert{index}/state/", arrays), *engine.warmup_of(index, warmup)
+                )
+            )
         except InputError as error:
             raise _changed(f"model of expert {name!r}", str(error)) from None
         records = under(f"expert{index}/records/", arrays)
@@ -214,10 +240,14 @@ def check_continues(engine: Engine, folder: Folder, files: Files) -> None:
     if folder.read(STATE) is None:
         for name in files:
             if folder.read(name) is not None:
-                raise InputError(f"{folder.path} has a {name} that is not part of a saved run. {cure}")
+                raise InputError(
+                    f"{folder.path} has a {name} that is not part of a saved run. {cure}"
+                )
         return
     description, arrays = read_state(folder.read, str(folder.path))
     theirs = arrays.get("y", np.zeros(0))
     ours = np.concatenate([np.zeros(0), *(rows.y for rows in engine.history.observed)])
-    if description["settings"] != _settings(engine) or not np.array_equal(theirs, ours[: len(theirs)]):
+    if description["settings"] != _settings(engine) or not np.array_equal(
+        theirs, ours[: len(theirs)]
+    ):
         raise InputError(f"{folder.path} holds another run, or a later state of this one. {cure}")

@@ -7,7 +7,7 @@ finishes the job. The folder itself is never replaced, so users' own files in it
 
 import os
 import shutil
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -16,7 +16,14 @@ from filelock import FileLock, Timeout
 from smc_stack.errors import InputError
 
 STATE = "state.json"
-DERIVED = ("report.html", "horizon.csv", "log_scores.csv", "weights.csv", "forecasts.csv", "summary.json")
+DERIVED = (
+    "report.html",
+    "horizon.csv",
+    "log_scores.csv",
+    "weights.csv",
+    "forecasts.csv",
+    "summary.json",
+)
 """Files that follow from the state, and are removed by a change that does not renew them."""
 _STAGING, _COMMIT, _LOCK, _REMOVED = ".staging", ".commit", ".lock", ".removed"
 _PATIENCE = 600  # seconds to wait for another process
@@ -36,13 +43,15 @@ class Folder:
                 return candidate.read_bytes()
         return None
 
-    def commit(self, files: Files) -> None:
+    def commit(self, files: Files, remove: Iterable[str] = DERIVED) -> None:
         staging = self.path / _STAGING
         shutil.rmtree(staging, ignore_errors=True)
-        removed = {name + _REMOVED: b"" for name in DERIVED if name not in files}
+        removed = {name + _REMOVED: b"" for name in remove if name not in files}
         for name in files:
             if (self.path / name).is_dir():
-                raise InputError(f"{self.path / name} is a folder, where the run needs a file. Move it away.")
+                raise InputError(
+                    f"{self.path / name} is a folder, where the run needs a file. Move it away."
+                )
         try:
             staging.mkdir()
             for name, content in {**files, **removed}.items():
@@ -101,7 +110,9 @@ def check_free(path: Path, overwrite: bool) -> None:
             "--out, or pass --overwrite."
         )
     if {entry.name for entry in path.iterdir()} - {_LOCK, _STAGING}:
-        raise InputError(f"{path} is not empty. Choose another --out, or pass --overwrite to write there anyway.")
+        raise InputError(
+            f"{path} is not empty. Choose another --out, or pass --overwrite to write there anyway."
+        )
 
 
 @contextmanager
@@ -109,16 +120,22 @@ def opened(path: str | os.PathLike[str], create: bool = False) -> Iterator[Folde
     """The folder, locked against other processes until the block ends."""
     folder = Folder(Path(path))
     if not create and not holds_run(folder.path):
-        raise InputError(f"{path} holds no saved run: it has no {STATE}. Make one with `smc-stack forecast --out`.")
+        raise InputError(
+            f"{path} holds no saved run: it has no {STATE}. Make one with `smc-stack forecast --out`."
+        )
     lock = FileLock(folder.path / _LOCK, timeout=_PATIENCE)
     try:
         folder.path.mkdir(parents=True, exist_ok=True)
         lock.acquire()
     except Timeout:
-        raise InputError(f"Another process is still working in {path}. Try again when it ends.") from None
+        raise InputError(
+            f"Another process is still working in {path}. Try again when it ends."
+        ) from None
     except OSError as error:
         if create:
-            raise InputError(f"Could not write to {path}: {error.strerror}. Choose another folder.") from None
+            raise InputError(
+                f"Could not write to {path}: {error.strerror}. Choose another folder."
+            ) from None
     try:
         if lock.is_locked:  # a read-only folder can still be read
             folder._finish()

@@ -1,0 +1,3 @@
+from smc_stack.cli import main
+
+main()

@@ -1,0 +1,62 @@
+"""The `smc-stack` command. Commands import what they need when they run, so help is instant."""
+
+import os
+import sys
+import warnings
+from typing import Annotated, Any
+
+import typer
+
+from smc_stack import __version__
+from smc_stack.cli import forecasting, research, tools
+from smc_stack.errors import InputError, StackWarning
+
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+for command in (
+    forecasting.forecast,
+    forecasting.update,
+    forecasting.panel,
+    tools.read,
+    tools.check,
+    research.combine,
+    research.reproduce,
+):
+    app.command()(command)
+
+
+def _version(asked: bool) -> None:
+    if asked:
+        print(__version__)
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_version, is_eager=True, help="Print the version.")
+    ] = False,
+) -> None:
+    """Online probabilistic forecasts from volatility models, filtered by SMC and stacked."""
+
+
+def _show_warning(message: Any, *_: Any, **__: Any) -> None:
+    print(f"Warning: {message}", file=sys.stderr)
+
+
+def main(arguments: list[str] | None = None) -> None:
+    """Run a command. A user's mistake ends in one message and exit status 2."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("default", StackWarning)
+        warnings.showwarning = _show_warning
+        try:
+            app(arguments, prog_name="smc-stack")
+        except BrokenPipeError:
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        except (InputError, OSError) as error:
+            print(f"Error: {error}", file=sys.stderr)
+            sys.exit(2)

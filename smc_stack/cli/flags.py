@@ -1,0 +1,89 @@
+"""Flags that several commands share."""
+
+import functools
+import inspect
+from collections.abc import Callable
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+_READER = {
+    "column": ("NAME", "The series' column, by name or by position from 1."),
+    "kind": ("prices|returns", "What that column holds."),
+    "return_type": ("log|simple", "The returns to make from prices.  [default: log]"),
+    "percent": (None, "The column holds percent returns: divide them by 100."),
+    "date_column": ("NAME", "The column of times."),
+    "date_format": ("FORMAT", "Such as %d/%m/%Y; or excel, epoch_s, epoch_ms, epoch_us, epoch_ns."),
+    "timezone": ("ZONE", "Convert times that have a zone to this one, such as Europe/Berlin."),
+    "start": ("DATE", "The first date to use, as 2019-12-31."),
+    "end": ("DATE", "The last date to use."),
+    "encoding": ("NAME", "The text encoding, such as cp1250."),
+    "separator": ("CHARACTER", "What separates cells: one character, tab or space."),
+    "decimal": (".|,", "The decimal mark."),
+    "sheet": ("NAME", "The sheet of a workbook."),
+}
+TABLE_FLAGS = ("date_format", "encoding", "separator", "decimal", "sheet")
+
+
+def flag(name: str, metavar: str | None, text: str) -> Any:
+    return typer.Option(name, metavar=metavar, help=text, show_default=False)
+
+
+Source = Annotated[
+    str | None,
+    typer.Argument(
+        metavar="[FILE]", help="Prices or returns; - for standard input.", show_default=False
+    ),
+]
+Ticker = Annotated[str | None, flag("--ticker", "SYMBOL", "Fetch daily prices from Yahoo.")]
+Config = Annotated[Path | None, flag("--config", "FILE", "A TOML file of experts and combiner.")]
+Combiner = Annotated[str | None, flag("--combiner", "NAME", "A combiner's name, or file.py:name.")]
+Seed = Annotated[int | None, flag("--seed", "N", "The seed.  [default: 0]")]
+Warmup = Annotated[
+    int | None, flag("--warmup", "N", "First rows, learned but not scored.  [default: 30]")
+]
+Horizon = Annotated[
+    int | None, flag("--horizon", "H", "Also forecast 1 to H steps ahead (at most 1,000).")
+]
+Covariates = Annotated[
+    str | None, flag("--covariates", "FILE", "A second file of covariates, joined by time.")
+]
+Out = Annotated[
+    Path | None, flag("--out", "DIR", "The folder to write.  [default: a new one in runs/]")
+]
+Overwrite = Annotated[
+    bool, flag("--overwrite", None, "Write even if the folder holds a run or other files.")
+]
+Json = Annotated[bool, flag("--json", None, "Print JSON in place of the table.")]
+Report = Annotated[bool | None, flag("--report/--no-report", None, "Whether to write report.html.")]
+
+
+def with_reader_flags(*names: str) -> Callable[[Callable[..., None]], Callable[..., None]]:
+    """Add the reader's flags (all, if none is named); those given arrive as the dict `reading`."""
+    added = []
+    for name in names or _READER:
+        metavar, text = _READER[name]
+        option = flag(f"--{name.replace('_', '-')}", metavar, text)
+        annotation = Annotated[str | None, option] if metavar else Annotated[bool, option]
+        added.append(
+            inspect.Parameter(
+                name,
+                inspect.Parameter.KEYWORD_ONLY,
+                default=None if metavar else False,
+                annotation=annotation,
+            )
+        )
+
+    def decorate(command: Callable[..., None]) -> Callable[..., None]:
+        @functools.wraps(command)
+        def wrapper(**given: Any) -> None:
+            reading = {flag.name: given.pop(flag.name) for flag in added}
+            command(reading={name: value for name, value in reading.items() if value}, **given)
+
+        own = [p for p in inspect.signature(command).parameters.values() if p.name != "reading"]
+        wrapper.__signature__ = inspect.Signature([*own, *added])  # type: ignore[attr-defined]
+        wrapper.__annotations__ = {p.name: p.annotation for p in [*own, *added]}
+        return wrapper
+
+    return decorate

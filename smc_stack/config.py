@@ -1,0 +1,247 @@
+"""A run described in TOML: its experts, its combiner and any users' files that define them."""
+
+import functools
+import inspect
+import linecache
+import os
+import sys
+import tomllib
+import types
+import zlib
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+from pydantic import BaseModel, ConfigDict, ValidationError
+
+from smc_stack.combiners.catalogue import as_combiner
+from smc_stack.combiners.core import Combiner
+from smc_stack.errors import InputError, call_with_keys, unknown, users_error
+from smc_stack.expert import Expert
+from smc_stack.io.table import about
+from smc_stack.io.text import decode, read_bytes
+from smc_stack.smc.expert import SMC
+from smc_stack.stack.bank import DEFAULT_BANK, SMC_KEYS, built_in_expert, filtered
+from smc_stack.stack.core import Stack
+from smc_stack.stack.engine import naming
+
+
+class _Keys(BaseModel):
+    model_config = ConfigDict(extra="forbid", strict=True)
+
+    seed: int = 0
+    warmup: int = 30
+    combiner: str | dict[str, Any] = "auto"
+    compare: list[str | dict[str, Any]] = []
+    experts: dict[str, dict[str, Any]] = DEFAULT_BANK
+
+
+@dataclass(frozen=True)
+class Source:
+    """A config's text with that of the files which it names, so that it can travel to a worker."""
+
+    text: str = ""
+    path: str = ""
+    files: tuple[tuple[str, bytes], ...] = ()
+    seed: int | None = None
+    warmup: int | None = None
+    combiner: str | None = None
+    """These three override the text, as flags do."""
+    tabular: bool = False
+
+
+@dataclass
+class Config:
+    experts: dict[str, Any]
+    combiner: Combiner
+    compare: list[Combiner]
+    seed: int
+    warmup: int
+    source: Source
+
+    def stack(self) -> Stack:
+        return Stack(self.experts, self.combiner, seed=self.seed, warmup=self.warmup)
+
+
+@dataclass
+class Modules:
+    """Users' Python files, each run once. Naming one in a config is the consent to run it."""
+
+    folder: Path
+    files: dict[str, bytes] = field(default_factory=dict)
+    _loaded: dict[str, types.ModuleType] = field(default_factory=dict)
+
+    def find(self, reference: str) -> Any:
+        file, _, name = reference.rpartition(":")
+        if not file or not name.isidentifier():
+            raise InputError(
+                f"{reference!r} must name a file and something in it, as in my_model.py:garch."
+            )
+        if file not in self._loaded:
+            self._loaded[file] = self._run(file)
+        contents = vars(self._loaded[file])
+        if name not in contents:
+            raise unknown(
+                f"name in {file}:",
+                name,
+                [
+                    n
+                    for n, v in contents.items()
+                    if getattr(v, "__module__", None) == contents["__name__"]
+                ],
+            )
+        return contents[name]
+
+    def _run(self, file: str) -> types.ModuleType:
+        path = self.folder / file
+        if file not in self.files:
+            with about(path):
+                self.files[file] = read_bytes(path)
+        code = self.files[file]
+        module = types.ModuleType(f"_smc_stack_user_{zlib.crc32(code):x}")
+        module.__file__, sys.modules[module.__name__] = str(path), module
+        linecache.cache[str(path)] = (
+            len(code),
+            None,
+            code.decode(errors="replace").splitlines(True),
+            str(path),
+        )
+        sys.path.append(str(path.parent))
+        try:
+            exec(compile(code, str(path), "exec"), vars(module))
+        except Exception as error:
+            raise users_error(f"The file {file}", error) from error
+        finally:
+            sys.path.remove(str(path.parent))
+        return module
+
+    def combiner(self, reference: str, keys: dict[str, Any]) -> Combiner:
+        found = self.find(reference)
+        if callable(found):
+            found = _users_call(reference, found, keys)
+        elif keys:
+            raise InputError(
+                f"{reference} is not a function, so it takes no key {next(iter(keys))!r}."
+            )
+        return replace(as_combiner(found), name=reference.rpartition(":")[2])
+
+    def expert(self, reference: str, keys: dict[str, Any]) -> Any:
+        found = self.find(reference)
+        if isinstance(found, type) and issubclass(found, Expert):
+            return _users_call(reference, found, keys)
+        if isinstance(found, SMC | Expert) and not keys:
+            return found
+        if not callable(found):
+            raise InputError(
+                f"{reference} must be a NumPyro model, a function that returns one, or an expert's class."
+            )
+        first, *rest = [*inspect.signature(found).parameters.values(), None]
+        is_model = (
+            first is not None
+            and first.kind is not first.KEYWORD_ONLY
+            and first.name not in keys
+            and (first.default is first.empty or first.name == "y")
+        )
+        if not is_model:
+            return filtered(found, keys)
+        arguments = {key: value for key, value in keys.items() if key not in SMC_KEYS}
+        known = [argument.name for argument in rest if argument]
+        for key in arguments.keys() - set(known):
+            raise unknown("key", key, [*known, *SMC_KEYS])
+        model = functools.partial(found, **arguments) if arguments else found
+        return SMC(model, **{key: value for key, value in keys.items() if key in SMC_KEYS})
+
+
+def _users_call(reference: str, factory: Callable[..., Any], keys: Mapping[str, Any]) -> Any:
+    try:
+        return call_with_keys(factory, keys)
+    except InputError:
+        raise
+    except Exception as error:
+        raise users_error(reference, error) from error
+
+
+def _keys(text: str) -> _Keys:
+    try:
+        return _Keys(**tomllib.loads(text))
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(
+            f'It is not valid TOML: {error}. Text needs straight quotes, as in name = "ons".'
+        ) from None
+    except ValidationError as errors:
+        problem = errors.errors()[0]
+        key = str(problem["loc"][0])
+        if problem["type"] == "extra_forbidden":
+            raise unknown("key", key, _Keys.model_fields) from None
+        hint = " Give each expert a table, as in [experts.gjr]." if key == "experts" else ""
+        raise InputError(f"{key} cannot be {problem['input']!r}. {problem['msg']}.{hint}") from None
+
+
+def expert_from(keys: dict[str, Any], modules: Modules, tabular: bool) -> Any:
+    model = keys.get("model")
+    if not isinstance(model, str):
+        raise InputError(
+            'It needs a line such as model = "gjr_garch" or model = "my_model.py:garch".'
+        )
+    if ":" in model or model.endswith(".py"):
+        expert = modules.expert(
+            model, {key: value for key, value in keys.items() if key != "model"}
+        )
+    else:
+        expert = built_in_expert(keys)
+    if not tabular and not isinstance(expert, SMC):
+        # In a price file, a column on the same row is not known before the return.
+        for name, default in (("columns", []), ("known_ahead", False)):
+            if getattr(expert, name, None) is None:
+                object.__setattr__(expert, name, default)
+    return expert
+
+
+def build(source: Source) -> Config:
+    modules = Modules(Path(source.path).parent, dict(source.files))
+    with about(source.path or None):
+        keys, experts = _keys(source.text), {}
+        for name, table in keys.experts.items():
+            with naming(name):
+                experts[name] = expert_from(table, modules, source.tabular)
+        combiner, *compare = (
+            as_combiner(c, modules.combiner) for c in (keys.combiner, *keys.compare)
+        )
+    if source.combiner:
+        modules.folder = Path()  # a flag's file is relative to where the command runs
+        combiner = as_combiner(source.combiner, modules.combiner)
+    seed, warmup = (
+        (keys.seed if source.seed is None else source.seed),
+        (keys.warmup if source.warmup is None else source.warmup),
+    )
+    return Config(
+        experts,
+        combiner,
+        compare,
+        seed,
+        warmup,
+        replace(source, files=tuple(modules.files.items())),
+    )
+
+
+def load(path: str | os.PathLike[str] | None, **overrides: Any) -> Config:
+    if path is None:
+        return build(Source(**overrides))
+    with about(path):
+        text, _ = decode(read_bytes(path))
+        if not text.strip():
+            raise InputError("It is empty. Leave out --config for the default bank.")
+    return build(Source(text, os.fspath(path), **overrides))
+
+
+def read_config(path: str | os.PathLike[str]) -> Stack:
+    """A new stack from a TOML config. Python files that it names are run.
+
+    To open a run that was saved with it, pass its `experts` and `combiner` to `Stack.load`.
+
+    >>> _ = Path("bank.toml").write_text('combiner = "ons"\\n[experts.a]\\nmodel = "garch"')
+    >>> ss.read_config("bank.toml").combiner.name
+    'ons'
+    """
+    return load(path).stack()

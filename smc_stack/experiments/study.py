@@ -1,0 +1,128 @@
+"""Run an experiment's trials through every combiner, and set them beside the paper's figures."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from smc_stack import combiners
+from smc_stack.combiners.catalogue import RULES
+from smc_stack.combiners.table import Combination, combine
+from smc_stack.errors import InputError, check_choice, check_count
+from smc_stack.experiments import datasets, trials
+from smc_stack.io.options import Options
+from smc_stack.io.streams import read_stream
+
+EXPERIMENTS = ("subset", "garch", "bnn", "gp")
+_GP_RULES = ("bma", "dma", "eg", "soft_bayes", "ons", "dons", "bcrp")
+_PUBLISHED = {
+    "garch8": {"bma": 3.040, "eg": 3.249, "soft_bayes": 3.296, "ons": 3.300, "bcrp": 3.296},
+    "garch100": {"bma": 3.44, "eg": 3.46, "ons": 3.46, "soft_bayes": 3.31},
+    "bnn": {"bma": -0.932, "eg": -0.850, "ons": -0.860, "soft_bayes": -0.847, "bcrp": -0.843},
+    **{
+        name: dict(zip(_GP_RULES, figures, strict=True))
+        for name, figures in {
+            "elevators": (-0.59, -0.59, -0.58, -0.58, -0.58, -0.58, -0.57),
+            "cadata": (-0.84, -0.81, -0.81, -0.81, -0.80, -0.80, -0.81),
+            "cpusmall": (0.33, 0.33, 0.35, 0.34, 0.34, 0.35, 0.35),
+            "sarcos": (0.77, 0.79, 0.78, 0.80, 0.80, 0.81, 0.80),
+        }.items()
+    },
+}
+_RATES = (1.0, 0.1, 0.01, 1e-3, 1e-4)
+
+
+@dataclass
+class Setting:
+    name: str
+    trial: Callable[[int], pd.DataFrame]
+    published: dict[str, float]
+    trials: int = 10
+    eg_rate: float = 0.01
+    remark: str = ""
+
+
+@dataclass
+class Outcome:
+    setting: Setting
+    table: pd.DataFrame
+    """By combiner: median, p10, p90 and published."""
+    sweeps: pd.DataFrame
+    first_trial: dict[str, Combination]
+
+
+def settings_of(experiment: str, data: Path | None, models: int) -> list[Setting]:
+    check_choice("experiment", experiment, EXPERIMENTS)
+    if data and experiment in ("subset", "garch"):
+        raise InputError(f"The {experiment} experiment has its own data. Leave out --data.")
+    if experiment == "subset":
+        return [
+            Setting(name, partial(trials.subset, closed=name == "closed"), {})
+            for name in ("open", "closed")
+        ]
+    if experiment == "garch":
+        if check_count("--models", models, 4, 1000) % 4:
+            raise InputError("--models must be a multiple of 4: the paper has 8 and 100.")
+        large = {"trials": 3, "eg_rate": 0.1} if models >= 100 else {}
+        return [
+            Setting(
+                "garch",
+                partial(trials.garch, count=models),
+                _PUBLISHED.get(f"garch{models}", {}),
+                **large,
+            )
+        ]  # type: ignore[arg-type]
+    if experiment == "bnn":
+        images, labels = datasets.mnist(data)
+        return [
+            Setting("bnn", partial(trials.bnn, images=images, labels=labels), _PUBLISHED["bnn"])
+        ]
+    if data is None:
+        remark = "No --data was given, so this runs on a simulated drifting stream, which is not in the paper."
+        return [
+            Setting(
+                "gp",
+                lambda seed: trials.gp(seed, *datasets.drifting_stream(seed)),
+                {},
+                remark=remark,
+            )
+        ]
+    y, x = read_stream(data, None, None, Options())
+    return [
+        Setting(
+            "gp",
+            partial(trials.gp, y=y.to_numpy(), x=x),
+            _PUBLISHED.get(data.name.split(".")[0].lower(), {}),
+        )
+    ]
+
+
+def _percentiles(scores: list[dict[str, float]]) -> pd.DataFrame:
+    table = pd.DataFrame(scores).quantile([0.5, 0.1, 0.9]).T
+    return table.set_axis(["median", "p10", "p90"], axis=1).rename_axis("combiner")
+
+
+def run(setting: Setting, seeds: Iterable[int]) -> Outcome:
+    rules: dict[str, Any] = {name: name for name in RULES}
+    rules |= {"eg": combiners.eg(setting.eg_rate), "smoothed_eg": combiners.eg(0.001, 0.01)}
+    sweeps = {
+        **{f"eg eta={rate:g}": combiners.eg(rate) for rate in _RATES},
+        **{f"ons beta={rate:g}": combiners.ons(beta=rate) for rate in _RATES},
+        **{f"dma gamma={gamma:g}": combiners.dma(gamma) for gamma in (0.9, 0.95, 0.99)},
+    }
+    means: list[dict[str, float]] = []
+    first: dict[str, Combination] = {}
+    for seed in seeds:
+        scores = setting.trial(seed)
+        combined = {name: combine(scores, rule) for name, rule in {**rules, **sweeps}.items()}
+        means.append({name: float(np.mean(c.log_score)) for name, c in combined.items()})
+        first = first or combined
+    table = _percentiles(means)
+    published = pd.Series(setting.published, dtype=float)
+    return Outcome(
+        setting, table.loc[list(rules)].assign(published=published), table.loc[list(sweeps)], first
+    )

@@ -1,0 +1,110 @@
+"""One trial of each experiment: a table of the experts' log scores."""
+
+from typing import Any
+
+import numpy as np
+import numpyro.distributions as dist
+import pandas as pd
+
+from smc_stack import models
+from smc_stack.errors import InputError
+from smc_stack.experts import GaussianProcess, Linear, NeuralNetwork
+from smc_stack.experts.base import spread
+from smc_stack.io.returns import read_returns, sp500_path
+from smc_stack.smc.expert import SMC
+from smc_stack.stack.core import Stack
+
+PRETRAINING = 1000
+_WALK_VARIANCES = (0.0, 1e-4, 1e-3, 1e-2, 1e-1)
+
+
+def _scores(experts: dict[str, Any], y: Any, x: Any, warmup: int, seed: int) -> pd.DataFrame:
+    stack = Stack(experts, "equal", seed=seed, warmup=warmup, forecasts=False)
+    return stack.update(y, x).log_scores.drop(columns="stack")
+
+
+def subset(seed: int, closed: bool) -> pd.DataFrame:
+    """Fifteen linear models that see one input each, or the first k, of which the last is true."""
+    random = np.random.default_rng(seed)
+    inputs = np.arange(1, 16)
+    weights = sum(np.maximum(0, 5 - np.abs(inputs - peak)) ** 2 for peak in (4, 8, 12))
+    x = random.normal(5.0, 1.0, (6000, 15))
+    y = x @ (2 * weights / np.linalg.norm(weights)) + random.normal(size=6000)
+    experts = {
+        f"m{k}": Linear(list(range(k)) if closed else [k - 1], intercept=False)
+        for k in range(1, 16)
+    }
+    return _scores(experts, y, x, PRETRAINING, seed)
+
+
+def _random_model(family: str, random: np.random.Generator) -> Any:
+    def prior(
+        means: tuple[float, float], widths: tuple[float, float], low: Any = 0.0, high: Any = None
+    ) -> Any:
+        return dist.TruncatedNormal(
+            random.uniform(*means), random.uniform(*widths), low=low, high=high
+        )
+
+    narrow, wide = (0.01, 0.05), (0.01, 0.1)
+    if family == "egarch":
+        priors = {
+            "omega": prior((-0.5, 0.5), (0.01, 0.2), None),
+            "alpha": prior((-0.1, 0.3), wide, None),
+            "beta": prior((0.5, 0.98), wide, 0.0, 1.0),
+            "initial_log_variance": prior((-2, 1), (0.01, 0.5), None),
+        }
+        return models.egarch(mean="zero", priors=priors)
+    priors = {
+        "omega": prior((0.01, 0.1), narrow),
+        "initial_variance": prior((0.01, 0.1), narrow),
+        "alpha": prior((0.01, 0.2), wide, 0.0, 1.0),
+        "beta": prior((0.5, 0.95), wide, 0.0, 1.0),
+    }
+    if family == "gjr":
+        return models.gjr_garch(mean="zero", priors={**priors, "gamma": prior((0, 0.2), narrow)})
+    if family == "garch_t":
+        return models.garch(
+            innovations="t",
+            mean="zero",
+            priors={**priors, "nu": dist.Uniform(3.0, random.uniform(10, 30))},
+        )
+    return models.garch(mean="zero", priors=priors)
+
+
+def garch(seed: int, count: int) -> pd.DataFrame:
+    """Volatility models with random priors that suit percent returns, scored as decimals."""
+    random = np.random.default_rng(seed)
+    experts = {
+        f"{family}_{number}": SMC(_random_model(family, random), scale=0.01)
+        for number in range(1, count // 4 + 1)
+        for family in ("garch", "gjr", "egarch", "garch_t")
+    }
+    return _scores(experts, read_returns(sp500_path(), return_type="simple"), None, 0, seed)
+
+
+def bnn(seed: int, images: np.ndarray, labels: np.ndarray) -> pd.DataFrame:
+    """Four networks that differ in their prior variance, on 2,000 shuffled images."""
+    chosen = np.random.default_rng(seed).permutation(len(labels))[:2000]
+    experts = {
+        f"variance_{variance:g}": NeuralNetwork(
+            classes=10, hidden=(64, 32), prior_variance=variance, standardise=False
+        )
+        for variance in (0.01, 0.1, 1.0, 10.0)
+    }
+    return _scores(experts, labels[chosen], images[chosen] / 255, 0, seed)
+
+
+def gp(seed: int, y: np.ndarray, x: pd.DataFrame) -> pd.DataFrame:
+    """Five GPs that differ in how fast they drift. Scores are of the standardised target."""
+    if len(y) <= PRETRAINING + 1:
+        raise InputError(
+            f"The experiment fits on the first {PRETRAINING:,} rows and scores the rest, but there are {len(y)}."
+        )
+    early = y[:PRETRAINING][~np.isnan(y[:PRETRAINING])]
+    experts = {
+        f"walk_{variance:g}": GaussianProcess(walk_variance=variance)
+        for variance in _WALK_VARIANCES
+    }
+    return _scores(
+        experts, np.clip((y - early.mean()) / spread(early), -1000, 1000), x, PRETRAINING, seed
+    )

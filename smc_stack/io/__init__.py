@@ -1,0 +1,1 @@
+"""Users' data in: files of any common form, Python objects and Yahoo."""

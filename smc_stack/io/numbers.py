@@ -1,0 +1,79 @@
+"""Columns of text as numbers, in whichever convention the file itself shows."""
+
+import re
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+MISSING = r"|\.+|[-–—?]+|n/?a|n\.a\.?|n/?d|nan|<na>|nat|null|none|nil|missing|#n/?a.*|#nv|#n/d|\\n"  # noqa: RUF001
+_CURRENCY = r"(?:[A-Z]{0,2}[$€£¥₹₩₽₺₪฿¢]|[A-Z]{3}|kr\.?|zł|Kč|Fr\.|Rs\.?|円|元)"
+_SPACES = " \u00a0\u202f\u2009"
+_GROUPERS = f"{_SPACES}'\u2019_"
+_MINUS = "\u2212\u2013"
+_LOOKS = re.compile(
+    rf"\(?[-+{_MINUS}]?{_CURRENCY}?\s*[-+{_MINUS}]?(?:[.,]?\d[\d.,{_GROUPERS}]*(?:[eE][-+]?\d+)?|(?i:inf|infinity)|∞)"
+    rf"\s*(?:%|{_CURRENCY})?[-)]?"
+)
+_MISSING = re.compile(MISSING, re.IGNORECASE)
+
+
+def is_missing(cell: str) -> bool:
+    return bool(_MISSING.fullmatch(cell))
+
+
+def looks_numeric(cell: str) -> bool:
+    return bool(_LOOKS.fullmatch(cell))
+
+
+def missing(cells: pd.Series) -> np.ndarray:
+    return cells.str.fullmatch(f"(?i:{MISSING})").to_numpy(bool)
+
+
+def _bare(cells: pd.Series) -> pd.Series:
+    """Without currency and percent signs, and with a plain leading minus."""
+    for pattern, replacement in (
+        (rf"[{_MINUS}]", "-"),
+        ("∞", "inf"),
+        (r"(?i)inf(inity)?$", "inf"),
+        (r"^\((.*)\)$|^(.*\d)-$", r"-\1\2"),
+        (rf"^([-+]?){_CURRENCY}[{_SPACES}]*|[{_SPACES}]*(?:%|{_CURRENCY})$", r"\1"),
+    ):
+        cells = pd.Series(
+            pc.replace_substring_regex(pa.array(cells), pattern, replacement), dtype=cells.dtype
+        )
+    return cells
+
+
+def _pattern(decimal: str) -> str:
+    group = f"[{'.' if decimal == ',' else ','}{_GROUPERS}]"
+    whole = rf"(?:\d+|[1-9]\d{{0,2}}(?:{group}\d{{2,3}})*{group}\d{{3}})"
+    return rf"[-+]?(?:(?:{whole}(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:[eE][-+]?\d+)?|inf)"
+
+
+def votes(cells: pd.Series) -> tuple[int, int]:
+    """How many cells can be read only with a decimal point, and how many only with a comma."""
+    bare = _bare(cells)
+    point, comma = (bare.str.fullmatch(_pattern(mark)).to_numpy(bool) for mark in ".,")
+    return int((point & ~comma).sum()), int((comma & ~point).sum())
+
+
+def parse(cells: pd.Series, decimal: str) -> tuple[np.ndarray, np.ndarray]:
+    """Numbers, NaN where missing, and which cells are not numbers at all."""
+    absent = missing(cells)
+    if decimal == ".":
+        try:
+            return _cast(cells, absent), np.zeros(len(cells), bool)
+        except pa.ArrowInvalid:
+            pass
+    bare = _bare(cells)
+    valid = bare.str.fullmatch(_pattern(decimal)).to_numpy(bool)
+    plain = bare.str.replace(rf"[^-+\d{decimal}eEinf]", "", regex=True).str.replace(",", ".")
+    percent = cells.str.contains("%", regex=False).to_numpy(bool)
+    return _cast(plain, ~valid) / np.where(percent, 100, 1), ~valid & ~absent
+
+
+def _cast(cells: pd.Series, skipped: np.ndarray) -> np.ndarray:
+    text = pc.if_else(pa.array(skipped), None, pa.array(cells))
+    return np.array(pc.cast(text, pa.float64()).to_numpy(zero_copy_only=False))

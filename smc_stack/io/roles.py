@@ -1,0 +1,224 @@
+"""Which column holds the times and which the series, from their names and their values."""
+
+import re
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from smc_stack.errors import InputError, unknown
+from smc_stack.io import dates
+from smc_stack.io.table import Column, Table
+
+_WORDS = {
+    "time": "date dates datum data fecha time timestamp datetime day period month year unix epoch zeit tradedate dt ts "
+    "дата 日付 日期 날짜",
+    "adjusted": "adj adjusted adjclose bereinigt ajuste ajustado",
+    "close": "close closing adjclose schluss schlusskurs cloture cierre fechamento chiusura zamkniecie slot slotkoers "
+    "закрытие 終値 收盘 收盘价 종가",
+    "price": "price prices last zuletzt dernier ultimo kurs cours precio prezzo preco settle settlement nav цена",
+    "return": "return returns ret rets logret logreturn rendite rendement",
+    "open": "open opening eroffnung eroffn",
+    "high": "high hoch",
+    "low": "low tief",
+    "other": "prev previous volume vol volumen change chg turnover dividends dividend splits trades count spread "
+    "interest factor id unnamed",
+    "symbol": "symbol ticker isin ric permno asset instrument",
+}
+_ROLES = {role: set(dates.fold(words).split()) for role, words in _WORDS.items()}
+
+
+def has_role(column: Column, *roles: str) -> bool:
+    # The lowest header that says anything decides: above it may be a title or a level's name.
+    for label in reversed(column.labels):
+        words = set(
+            re.findall(r"[^\W\d_]+", dates.fold(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", label)))
+        )
+        if known := {role for role, theirs in _ROLES.items() if words & theirs}:
+            return bool(known.intersection(roles))
+    return False
+
+
+def find(table: Table, name: str | int) -> list[Column]:
+    """Columns with this name or label, exactly or loosely; or at this position, from 1."""
+    wanted = str(name).strip()
+    for simplify in (str, lambda text: re.sub(r"[\s_<>]", "", dates.fold(text))):
+        found = [c for c in table.columns if simplify(wanted) in map(simplify, (c.name, *c.labels))]
+        if found:
+            return found
+    return table.columns[int(wanted) - 1 : int(wanted)] if wanted.isdigit() else []
+
+
+def matching(table: Table, name: str | int) -> list[Column]:
+    if found := find(table, name):
+        return found
+    raise unknown("column", name, [column.name for column in table.columns])
+
+
+def only(table: Table, name: str | int) -> Column:
+    found = matching(table, name)
+    if len(found) > 1:
+        raise InputError(
+            f"Several columns are called {name!r}: {_listing(found)}. Give its full name or its position."
+        )
+    return found[0]
+
+
+def _listing(columns: Sequence[Column]) -> str:
+    return ", ".join(repr(column.name) for column in columns[:12]) + (
+        ", ..." if len(columns) > 12 else ""
+    )
+
+
+def _leniently(column: Column) -> np.ndarray:
+    return pd.to_numeric(column.cells.iloc[:5000], errors="coerce").to_numpy(float, na_value=np.nan)
+
+
+def is_counter(column: Column) -> bool:
+    values = _leniently(column)
+    return len(values) > 2 and values[0] in (0, 1) and bool((np.diff(values) == 1).all())
+
+
+def time_column(table: Table, name: str | None) -> Column | None:
+    if name is not None:
+        return only(table, name)
+    dated = [column for column in table.columns if column.kind == "date"]
+    named = [
+        c
+        for c in table.columns
+        if has_role(c, "time") and not has_role(c, "close", "price", "return", "other")
+    ]
+    if dated:
+        varying = [c for c in dated if c.cells.iloc[:50].nunique() > 1] or dated
+        return next((c for c in varying if has_role(c, "time")), varying[0])
+    if len(table.columns) < 2:
+        return None
+    if named:
+        return next(
+            (c for c in named if c.kind == "number" and dates.from_numbers(_leniently(c))), named[0]
+        )
+    first = next(
+        (column for column in table.columns if column.kind == "number" and not is_counter(column)),
+        None,
+    )
+    if first is None or has_role(first, "close", "price", "return", "open", "other"):
+        return None
+    values = _leniently(first)
+    steps = np.diff(values)
+    is_ordered = (steps >= 0).all() or (steps <= 0).all()
+    return (
+        first
+        if is_ordered and first is not table.columns[-1] and dates.from_numbers(values)
+        else None
+    )
+
+
+def clock_column(table: Table, day: Column) -> pd.Series | None:
+    """Times of day that stand in a column of their own, beside the dates."""
+    for column in table.columns[day.position + 1 : day.position + 2]:
+        if (
+            column.is_text
+            and column.cells.iloc[:50]
+            .str.fullmatch(r"\d{1,2}:\d\d(:\d\d([.,]\d+)?)?( ?[AaPp][Mm])?")
+            .all()
+        ):
+            return column.cells
+        if (
+            column.is_text
+            and has_role(column, "time")
+            and column.cells.str.fullmatch(r"\d{1,6}").all()
+        ):
+            digits = column.cells.str.zfill(6 if column.cells.str.len().max() > 4 else 4)
+            return digits.str[:2] + ":" + digits.str[2:4] + ":" + digits.str[4:].str.zfill(2)
+    return None
+
+
+def value_columns(table: Table, time: Column | None) -> list[Column]:
+    """Every column that could be a series."""
+    return [
+        column
+        for column in table.columns
+        if column is not time
+        and column.kind == "number"
+        and (len(table.columns) == 1 or not (is_counter(column) and column.position == 0))
+        and (has_role(column, "close", "price", "return") or not has_role(column, "time", "symbol"))
+    ]
+
+
+def _close_of_bars(table: Table, columns: list[Column]) -> list[Column]:
+    """The fourth of four columns that behave as open, high, low and close, whatever their names."""
+    for start in range(len(columns) - 3):
+        try:
+            opens, highs, lows, closes = (table.numbers(c) for c in columns[start : start + 4])
+        except InputError:
+            continue
+        known = np.isfinite(opens + highs + lows + closes)
+        inside = (
+            (highs >= np.maximum(opens, closes)) & (lows <= np.minimum(opens, closes)) & (lows > 0)
+        )
+        # Ends that touch or nearly do tell bars from four unrelated series.
+        near = (
+            np.nanmedian(np.abs(opens - closes)) < 5 * np.nanmedian(np.abs(np.diff(closes)))
+            if known.sum() > 2
+            else False
+        )
+        if near and inside[known].mean() > 0.95:
+            return [columns[start + 3]]
+    return []
+
+
+def series_column(table: Table, time: Column | None, name: str | None) -> Column:
+    """An adjusted close, else a close, a price or a return, else the only candidate."""
+    named = [
+        c for c in table.columns if c.kind == "text" and has_role(c, "close") and c is not time
+    ]
+    columns = [*value_columns(table, time), *named] if name is None else matching(table, name)
+    if len(columns) > 1 or name is None:
+        plain = [c for c in columns if not has_role(c, "open", "high", "low", "other")]
+        ranks = (
+            [
+                c
+                for c in plain
+                if has_role(c, "adjusted")
+                and has_role(c, "close", "price")
+                and not has_role(c, "return")
+            ],
+            *([c for c in plain if has_role(c, role)] for role in ("close", "price", "return")),
+        )
+        columns = (
+            next(filter(None, ranks), None) or _close_of_bars(table, plain) or plain or columns
+        )
+    if not columns:
+        raise InputError(
+            f"No column of numbers was found among {_listing(table.columns)}. Name one with --column."
+        )
+    if len(columns) > 1:
+        raise InputError(
+            f"Several columns could be the series: {_listing(columns)}. Choose one with --column."
+        )
+    return columns[0]
+
+
+def guess_kind(values: np.ndarray, column: Column) -> str:
+    """Prices are positive and persistent; returns straddle zero and are not."""
+    says_return = has_role(column, "return")
+    if has_role(column, "close", "price") and not says_return:
+        return "prices"
+    falling = np.mean(values < 0)
+    steps = np.abs(np.diff(values))
+    persistent = len(values) > 1 and np.mean(steps) <= 0.6 * np.mean(
+        np.abs(values - np.median(values))
+    )
+    if len(values) < 30:
+        if says_return or falling >= 0.2:
+            return "returns"
+        if np.ptp(values) < 0.5 * np.abs(values).max() or persistent:
+            return "prices"
+    elif persistent and falling < 0.1 and not (says_return and falling):
+        return "prices"
+    elif not persistent and (falling >= 0.1 or (says_return and not 0.8 < np.median(values) < 1.2)):
+        return "returns"
+    raise InputError(
+        f"The column {column.name!r} looks like neither prices nor returns (from {values.min():g} to "
+        f"{values.max():g}). Say which it is with --kind prices or --kind returns."
+    )

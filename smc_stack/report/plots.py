@@ -1,0 +1,215 @@
+"""The report's plots. Each draws on `ax`, or on a new figure, and returns the axes."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib import colormaps, dates
+from matplotlib.axes import Axes
+from scipy.special import ndtri
+
+from smc_stack.combiners.table import combine
+from smc_stack.errors import InputError, check_choice, check_count
+from smc_stack.stack.core import Stack
+from smc_stack.stack.result import Result
+
+__all__ = ["health", "parameter", "pit", "returns", "running_score", "volatility", "weights"]
+
+_BLUE, _RED, _GREY = "#2563a8", "#c8372d", "#444b54"
+_MOST_AREAS = 10
+
+
+def _axes(ax: Axes | None, ylabel: str) -> Axes:
+    if ax is None:
+        from matplotlib import pyplot
+
+        _, ax = pyplot.subplots(figsize=(8, 3), layout="constrained")
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.set_ylabel(_literal(ylabel))
+    ax.margins(x=0)
+    return ax
+
+
+def _literal(text: object) -> str:
+    """Matplotlib reads $ as mathematics, and hides labels that start with an underscore."""
+    return ("\u200b" if str(text).startswith("_") else "") + str(text).replace("$", r"\$")
+
+
+def _times(ax: Axes, index: pd.Index) -> Any:
+    if isinstance(index, pd.PeriodIndex):
+        index = index.to_timestamp()
+    if isinstance(index, pd.DatetimeIndex) and not index.hasnans:
+        locator = dates.AutoDateLocator(minticks=3, maxticks=7)
+        ax.xaxis.set(major_locator=locator, major_formatter=dates.ConciseDateFormatter(locator))
+        return index.tz_localize(None).to_numpy()
+    return (
+        index.to_numpy()
+        if index.dtype.kind in "if" and index.is_monotonic_increasing
+        else np.arange(len(index))
+    )
+
+
+def _legend(ax: Axes) -> Axes:
+    columns = 3 if ax.figure.bbox.width / ax.figure.dpi < 6 else 5
+    ax.legend(
+        loc="lower left",
+        bbox_to_anchor=(0, 1),
+        ncols=columns,
+        frameon=False,
+        fontsize="small",
+        columnspacing=1.2,
+        handlelength=1.3,
+    )
+    return ax
+
+
+def _forecasts(result: Result) -> pd.DataFrame:
+    table = result.forecasts
+    if "pit" not in table:
+        raise InputError("This plot is for forecasts of numbers, and these are of classes.")
+    return table
+
+
+def returns(result: Result, ax: Axes | None = None) -> Axes:
+    """Observations inside the stack's 90% and 98% bands, with breaches of `q01` marked.
+
+    >>> ax = ss.plots.returns(result)
+    """
+    ax, table = _axes(ax, "observed"), _forecasts(result)
+    times, breach = _times(ax, table.index), (table["observed"] < table["q01"]).to_numpy()
+    ax.fill_between(
+        times, table["q01"], table["q99"], color=_BLUE, alpha=0.18, lw=0, label="98% band"
+    )
+    ax.fill_between(
+        times, table["q05"], table["q95"], color=_BLUE, alpha=0.25, lw=0, label="90% band"
+    )
+    ax.plot(times, table["observed"], ".", color=_GREY, ms=1.8)
+    ax.plot(
+        times[breach],
+        table["observed"][breach],
+        "v",
+        color=_RED,
+        ms=4,
+        label="below the 1% quantile",
+    )
+    return _legend(ax)
+
+
+def volatility(result: Result, ax: Axes | None = None) -> Axes:
+    """The standard deviation of each one-step forecast.
+
+    >>> ax = ss.plots.volatility(result)
+    """
+    ax, table = _axes(ax, "volatility for one step"), _forecasts(result)
+    ax.plot(_times(ax, table.index), table["volatility"].replace(np.inf, np.nan), color=_BLUE, lw=1)
+    ax.set_ylim(bottom=0)
+    return ax
+
+
+def weights(result: Any, ax: Axes | None = None) -> Axes:
+    """The weights of a `Result` or a `Combination` over time. Beyond ten, the least are pooled.
+
+    >>> ax = ss.plots.weights(ss.combine(result.log_scores, "bma"))
+    """
+    ax, table = _axes(ax, "weight"), result.weights
+    if table.shape[1] > _MOST_AREAS:
+        largest = table.mean().nlargest(_MOST_AREAS - 1).index
+        table = pd.concat(
+            [table[largest], table.drop(columns=largest).sum(axis=1).rename("others")], axis=1
+        )
+    colours = colormaps["tab10"](np.arange(table.shape[1]))
+    ax.stackplot(
+        _times(ax, table.index),
+        table.T,
+        labels=map(_literal, table),
+        colors=colours,
+        alpha=0.85,
+        lw=0,
+    )
+    ax.set_ylim(0, 1)
+    return _legend(ax)
+
+
+def running_score(result: Result | Mapping[str, pd.Series], ax: Axes | None = None) -> Axes:
+    """The stack's running lead in log score over `bma` and over the best expert in hindsight.
+
+    Given named series of log scores instead, it draws the lead of each over the first.
+
+    >>> ax = ss.plots.running_score(result)
+    """
+    if isinstance(result, Result):
+        scores, ylabel = result.log_scores, "stack's total lead, nats"
+        best = scores.drop(columns="stack").sum().idxmax()
+        rivals = {
+            "over bma": combine(scores, "bma").log_score,
+            f"over {best}, the best expert": scores[best],
+        }
+        leads = {name: scores["stack"] - rival for name, rival in rivals.items()}
+    else:
+        (first, baseline), *others = result.items()
+        leads, ylabel = (
+            {name: own - baseline for name, own in others},
+            f"total lead over {first}, nats",
+        )
+    ax = _axes(ax, ylabel)
+    ax.axhline(0, color=_GREY, lw=0.6)
+    for name, lead in leads.items():
+        ax.plot(
+            _times(ax, lead.index),
+            lead.fillna(0).cumsum().replace([np.inf, -np.inf], np.nan),
+            lw=1.2,
+            label=_literal(name),
+        )
+    return _legend(ax)
+
+
+def pit(result: Result, ax: Axes | None = None, bins: int = 20) -> Axes:
+    """A histogram of where observations fell in their forecasts. It is flat if they are calibrated.
+
+    >>> ax = ss.plots.pit(result)
+    """
+    ax, values = _axes(ax, "rows"), _forecasts(result)["pit"].dropna()
+    expected = len(values) / check_count("bins", bins, 2)
+    margin = ndtri(0.975) * np.sqrt(expected * (1 - 1 / bins))
+    ax.axhspan(
+        max(expected - margin, 0),
+        expected + margin,
+        color=_GREY,
+        alpha=0.15,
+        lw=0,
+        label="95% range if calibrated",
+    )
+    ax.hist(values, np.linspace(0, 1, bins + 1).tolist(), color=_BLUE, alpha=0.75, rwidth=0.9)
+    ax.set_xlabel("forecast probability of a lower value (PIT)")
+    return _legend(ax)
+
+
+def parameter(stack: Stack, expert: str, name: str, ax: Axes | None = None) -> Axes:
+    """A parameter's posterior median and 90% interval over time.
+
+    >>> ax = ss.plots.parameter(stack, "garch", "beta")
+    """
+    return _interval(stack.parameters(expert), name, ax)
+
+
+def _interval(paths: pd.DataFrame, name: str, ax: Axes | None) -> Axes:
+    check_choice("parameter", name, paths.columns.unique(0))
+    ax, path = _axes(ax, name), paths[name]
+    times, marker = _times(ax, path.index), "o" if len(path) == 1 else ""
+    ax.fill_between(times, path["q05"], path["q95"], color=_BLUE, alpha=0.25, lw=0)
+    ax.plot(times, path["q50"], color=_BLUE, lw=1.2, marker=marker)
+    return ax
+
+
+def health(stack: Stack, expert: str, ax: Axes | None = None) -> Axes:
+    """A filter's effective sample size, with a mark at each rejuvenation.
+
+    >>> ax = ss.plots.health(stack, "garch")
+    """
+    ax, table = _axes(ax, "effective particles"), stack.health(expert)
+    times, moved = _times(ax, table.index), (table["rejuvenations"] > 0).to_numpy()
+    ax.plot(times, table["ess"], color=_BLUE, lw=0.8)
+    ax.plot(times[moved], table["ess"][moved], ".", color=_RED, ms=4)
+    ax.set_ylim(bottom=0)
+    return ax

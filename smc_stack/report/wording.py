@@ -1,0 +1,67 @@
+"""Numbers and tests in plain words, for the page and the terminal alike."""
+
+import math
+from typing import Any
+
+_SIGNIFICANT = 0.05
+LEVELS = {"q01": "1%", "q025": "2.5%", "q05": "5%"}
+
+
+def number(value: Any, form: str = ".4g") -> str:
+    """A number; or, for one that does not exist, a word that cannot be taken for one."""
+    return format(value, form) if value is not None and math.isfinite(value) else "none"
+
+
+def score(value: float) -> str:
+    return "-inf" if value == -math.inf else number(value, ".4f")
+
+
+def lead_verdict(row: dict[str, Any]) -> str:
+    if not math.isfinite(row["p_value"]):
+        return "not testable"
+    if row["p_value"] >= _SIGNIFICANT:
+        return "within noise"
+    return "the stack is better" if row["lead"] > 0 else "the stack is worse"
+
+
+def backtest_sentences(summary: dict[str, Any]) -> list[tuple[bool, str]]:
+    """Whether each backtest passes at the 5% level, and what it found."""
+    sentences = []
+    for name, test in summary["value_at_risk"].items():
+        rate_fits, independent = (
+            test[key] >= _SIGNIFICANT for key in ("kupiec_p", "independence_p")
+        )
+        rate = (
+            "consistent with chance"
+            if rate_fits
+            else "too many"
+            if test["breaches"] > test["expected"]
+            else "too few"
+        )
+        pattern = "show no clustering" if independent else "depend on one another"
+        text = (
+            f"The {LEVELS[name]} value at risk was breached {test['breaches']} times, against "
+            f"{test['expected']:.1f} expected: {rate} (Kupiec p = {test['kupiec_p']:.2f}). Breaches "
+            f"{pattern} (Christoffersen p = {test['independence_p']:.2f})."
+        )
+        sentences.append((rate_fits and independent, text))
+    if sentences:
+        zone = summary["value_at_risk"]["q01"]["traffic_light"]
+        rows = min(summary["scored"], 250)
+        sentences.append(
+            (zone == "green", f"The Basel traffic light for the last {rows} rows is {zone}.")
+        )
+        test = summary["expected_shortfall"]
+        fits = test["p_value"] >= _SIGNIFICANT
+        tail = (
+            "as forecast"
+            if fits
+            else "heavier than forecast"
+            if test["statistic"] > 0
+            else "lighter than forecast"
+        )
+        text = f"The 2.5% tail was {tail} (Du-Escanciano p = {test['p_value']:.2f})."
+        if math.isfinite(test["realised"]):
+            text += f" Its outcomes averaged {number(test['realised'], '.3g')}, against an expected shortfall of {number(test['forecast'], '.3g')}."
+        sentences.append((fits, text))
+    return sentences

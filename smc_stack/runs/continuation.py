@@ -1,0 +1,173 @@
+"""Which rows of a refreshed file are new, and whether its past agrees with the saved run's."""
+
+import numpy as np
+import pandas as pd
+
+from smc_stack.errors import InputError, warn
+from smc_stack.io.returns import Reading, returns_of, warn_of_splits
+from smc_stack.storage.formats import label
+
+_FLOAT_NOISE = 2e-6  # vendors adjust prices in single precision, anew for each download
+_REVISED = "A saved run cannot change its past: correct the file, or start again with `smc-stack forecast --overwrite`."
+
+
+def _half_unit(values: np.ndarray) -> np.ndarray:
+    """The most that rounding can have moved each value: to decimals, or to significant digits."""
+    size = 10.0 ** np.floor(np.log10(np.maximum(np.abs(values), 1e-300)))
+
+    def coarsest(units: np.ndarray) -> np.ndarray:
+        for digits in range(13):
+            scaled = values / units * 10.0**digits
+            if (np.abs(scaled - scaled.round()) <= 1e-14 * np.abs(scaled)).all():
+                return units * 0.5 * 10.0**-digits
+        return 0 * units
+
+    # A few round values say little about how the file rounds.
+    cap = np.inf if len(values) >= 10 else 1e-3 * np.abs(values)
+    return np.minimum(np.maximum(coarsest(np.ones(len(values))), coarsest(size)), cap)
+
+
+def _check_same_times(seen: pd.Index, given: pd.Index) -> None:
+    if not len(given):
+        return
+    shared = seen[(seen >= given[0]) & (seen <= given[-1])]
+    for time in shared.symmetric_difference(given)[:1]:
+        where = (
+            "is in the saved run but not in the file"
+            if time in shared
+            else "is in the file but was not in the saved run"
+        )
+        raise InputError(f"The past differs: {label(time)} {where}. {_REVISED}")
+
+
+def _check_same(old: pd.Series, new: pd.Series, tolerance: np.ndarray, what: str) -> None:
+    for row in np.flatnonzero(np.abs(old.to_numpy() - new.to_numpy()) > tolerance)[:1]:
+        raise InputError(
+            f"The past differs: the {what} at {label(old.index[row])} was {old.iloc[row]:.10g} and is now "
+            f"{new.iloc[row]:.10g}. {_REVISED}"
+        )
+
+
+def _check_same_prices(
+    old: pd.Series, new: pd.Series, old_unit: np.ndarray, new_unit: np.ndarray
+) -> None:
+    """Equal, or rescaled as a whole by an adjustment, up to the rounding of either file."""
+    if np.mean(old.to_numpy() == new.to_numpy()) > 0.5:
+        _check_same(
+            old, new, np.abs(old_unit - new_unit) * 1.01 + _FLOAT_NOISE * old.to_numpy(), "price"
+        )
+    else:
+        slack = 1.01 * (old_unit / old.to_numpy() + new_unit / new.to_numpy()) + _FLOAT_NOISE
+        _check_same(
+            returns_of(old, "log"), returns_of(new, "log"), slack[1:] + slack[:-1], "log return"
+        )
+
+
+def _comparable(given: pd.Series, seen: pd.Index) -> pd.Series:
+    if (
+        isinstance(seen, pd.DatetimeIndex) != isinstance(given.index, pd.DatetimeIndex)
+        or seen.hasnans
+        or seen.dtype.kind not in "Mi"
+    ):
+        raise InputError(
+            "The file and the saved run cannot be matched by time: one has dates and the other has none, or only some."
+        )
+    if isinstance(seen, pd.DatetimeIndex) and seen.tz != given.index.tz:
+        if seen.tz is not None and given.index.tz is not None:
+            return given.tz_convert(seen.tz)
+        if seen.tz is None or not seen.is_normalized:
+            raise InputError(
+                "Only one of the file and the saved run has time zones, so their times cannot be matched."
+            )
+        return given.tz_localize(seen.tz)
+    return given
+
+
+def unseen(given: pd.Series, seen: pd.Series, what: str = "return") -> pd.Series:
+    """The rows of `given` after those `seen`, once their overlap is found equal."""
+    given = _comparable(given, seen.index)
+    overlap = given[(given.index >= seen.index[0]) & (given.index <= seen.index[-1])]
+    _check_same_times(seen.index, overlap.index)
+    old = seen.loc[overlap.index]
+    rounding = np.abs(_half_unit(old.to_numpy()) - _half_unit(overlap.to_numpy()))
+    _check_same(
+        old,
+        overlap,
+        np.minimum(1.01 * rounding, 0.01 * seen.std()) + 1e-12 * old.abs().to_numpy() + 1e-15,
+        what,
+    )
+    return given[given.index > seen.index[-1]]
+
+
+def numbered(given: pd.Series, seen: pd.Series, append: bool) -> pd.Series:
+    """Undated rows, numbered to follow those seen if they are declared to be new."""
+    if append:
+        return given.set_axis(pd.Index(seen.index[-1] + 1 + np.arange(len(given)), name="time"))
+    shared = min(len(given), len(seen), 5)
+    if not np.allclose(given.iloc[:shared], seen.iloc[:shared], rtol=1e-3) or shared < 2:
+        raise InputError(
+            "The file has no dates and does not begin as the saved run did, so new rows cannot be told "
+            "from old. Pass the whole refreshed file, or --append if every row is new."
+        )
+    return given
+
+
+def new_returns(
+    reading: Reading, seen: pd.Series, prices: pd.Series | None, append: bool
+) -> tuple[pd.Series, pd.Series | None]:
+    """The returns to learn, and all prices so far on the scale of the newest, if there are any."""
+    has_prices = reading.kind == "prices" and prices is not None
+    given, earlier = (
+        (reading.values, prices) if has_prices and prices is not None else (reading.returns, seen)
+    )
+    if not reading.has_times and earlier.index.dtype.kind == "i":
+        given = numbered(given, earlier, append)
+    if not has_prices:
+        if (
+            reading.kind == "prices"
+            and _comparable(reading.values, seen.index).index[0] > seen.index[-1]
+        ):
+            raise InputError(
+                f"The saved run holds no last price, so the file must reach back to {label(seen.index[-1])}."
+            )
+        new = unseen(given, seen)
+        _warn_of_hole(seen.index, new.index)
+        return new, None
+    given = _comparable(given, earlier.index)
+    overlap = (given.index >= earlier.index[0]) & (given.index <= earlier.index[-1])
+    _check_same_times(earlier.index, given.index[overlap])
+    fresh = given[given.index > earlier.index[-1]]
+    if overlap.any():
+        shared = earlier.index.isin(given.index)
+        units = _half_unit(earlier.to_numpy())[shared], _half_unit(given.to_numpy())[overlap]
+        _check_same_prices(earlier[shared], given[overlap], *units)
+        if len(fresh) and earlier.index[-1] not in given.index:
+            _check_same_times(earlier.index, given.index[given.index >= earlier.index[0]])
+        if (
+            overlap.sum() == 1
+            and len(fresh)
+            and not np.isclose(given[overlap].iloc[0], earlier.iloc[-1], rtol=_FLOAT_NOISE)
+        ):
+            raise InputError(
+                f"The price at {label(earlier.index[-1])} was {earlier.iloc[-1]:g} and is now {given[overlap].iloc[0]:g}. "
+                "One row cannot show whether that is a revision or an adjustment: pass more of the past."
+            )
+        if not given[overlap].equals(earlier[shared]):  # older prices are on another scale
+            earlier = given[overlap]
+    _warn_of_hole(seen.index, fresh.index)
+    prices = pd.concat([earlier, fresh]) if len(fresh) else earlier
+    warn_of_splits(prices, after=len(earlier) - 1)
+    return returns_of(prices, reading.options.return_type).iloc[len(earlier) - 1 :], prices
+
+
+def _warn_of_hole(seen: pd.Index, new: pd.Index) -> None:
+    if (
+        isinstance(seen, pd.DatetimeIndex)
+        and len(new)
+        and len(seen) > 1
+        and new[0] - seen[-1] > (seen[1:] - seen[:-1]).max()
+    ):
+        warn(
+            f"The new rows start at {label(new[0])}, longer after {label(seen[-1])} than any earlier "
+            "pause. If rows are missing between them, the run now lacks those days."
+        )

@@ -1,0 +1,215 @@
+"""A run folder for each of many series.
+
+A job carries its data, its config with any model files, and the saved state if there is one. It
+returns the folder's files. Only this process touches the disk, so workers need no shared one.
+"""
+
+import json
+import os
+import threading
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from smc_stack import config as configs
+from smc_stack.compute import usable_cores
+from smc_stack.errors import InputError, StackWarning, check_count, unknown, warn
+from smc_stack.forecast.statistics import RISK_COLUMNS
+from smc_stack.io.options import Options
+from smc_stack.io.returns import interpret
+from smc_stack.io.table import is_file
+from smc_stack.runs import daily
+from smc_stack.runs.cache import use_compile_cache
+from smc_stack.runs.universe import Member, folder_name, members
+from smc_stack.runs.workers import run_jobs
+from smc_stack.stack import saving
+from smc_stack.storage.folder import STATE, check_free, holds_run, opened
+from smc_stack.storage.formats import to_csv
+
+_MARK = ".panel"
+_SAVED = (STATE, saving.ARRAYS, daily.ORIGIN, daily.PRICES)
+_COLUMNS = ["status", "folder", "scored", "last", "log_score", *RISK_COLUMNS, "message"]
+_ONE_JOB = threading.Lock()  # warnings are caught for the whole process
+_config = lru_cache(maxsize=4)(configs.build)
+
+
+@dataclass
+class Job:
+    member: Member
+    source: configs.Source
+    origin: daily.Origin
+    saved: dict[str, bytes | None] | None
+
+
+def _work(job: Job) -> tuple[dict[str, bytes] | None, list[str]]:
+    """On a worker: the folder's new files, or None if there are no new rows; and any warnings."""
+    with _ONE_JOB, warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", StackWarning)
+        use_compile_cache()
+        config, origin, table = _config(job.source), job.origin, job.member.table
+        if job.saved:
+            run = daily.reopen(
+                job.saved.get,
+                origin.name,
+                config if job.source.text or job.source.combiner else None,
+            )
+            run.origin = replace(
+                run.origin, report=origin.report, horizon=origin.horizon or run.origin.horizon
+            )
+            changed = daily.extend(run, daily.read_again(run, table, origin.options)) > 0
+        else:
+            run, changed, options = daily.begin(config, origin), True, Options(**origin.options)
+            daily.start(
+                run,
+                interpret(table, options)
+                if table
+                else daily.read_source(None, origin.ticker, options),
+            )
+        files = daily.files_of(run)[0] if changed else None
+    return files, [str(warning.message) for warning in caught if warning.category is StackWarning]
+
+
+def _row(folder: Path, status: str, message: str) -> dict[str, Any]:
+    row = {"status": status, "folder": folder.name, "message": message}
+    if status != "failed":
+        with opened(folder) as run:
+            summary = json.loads(run.read("summary.json") or b"{}")
+        row |= {key: summary.get(key) for key in ("scored", "last", "log_score")} | (
+            summary.get("next") or {}
+        )
+    return row
+
+
+def _store(folder: Path, job: Job, files: dict[str, bytes]) -> None:
+    with opened(folder, create=True) as run:
+        if job.saved and run.read(STATE) != job.saved[STATE]:
+            raise InputError("Another process changed this run meanwhile. Run the panel again.")
+        run.commit(files)
+
+
+def run_panel(
+    found: Sequence[Member],
+    out: Path,
+    config: configs.Config,
+    origin: daily.Origin,
+    workers: int | None,
+    scheduler: str | None,
+    overwrite: bool,
+    on_done: Callable[[str, dict[str, Any]], None],
+) -> pd.DataFrame:
+    workers = min(
+        check_count("workers", usable_cores() if workers is None else workers, 1, 1024), len(found)
+    )
+    config.stack()  # a mistake in the config is not the fault of every series
+    if not (out / _MARK).exists():
+        check_free(out, overwrite)
+    with opened(out, create=True):
+        (out / _MARK).touch()
+    rows: dict[str, dict[str, Any]] = {}
+
+    def finish(symbol: str, status: str, message: str) -> None:
+        rows[symbol] = _row(out / folder_name(symbol), status, message)
+        on_done(symbol, rows[symbol])
+
+    def jobs() -> Iterator[Job]:
+        for member in found:
+            folder, saved = out / folder_name(member.symbol), None
+            try:
+                if member.error:
+                    raise InputError(member.error)
+                if holds_run(folder) and not overwrite:
+                    with opened(folder) as run:
+                        saved = {name: run.read(name) for name in _SAVED}
+                else:
+                    check_free(folder, overwrite)
+            except InputError as error:
+                finish(member.symbol, "failed", str(error))
+                continue
+            options = {**origin.options, **({"column": member.column} if member.column else {})}
+            own = replace(
+                origin,
+                name=member.symbol,
+                ticker=None if member.table else member.symbol,
+                options=options,
+            )
+            yield Job(member, config.source, own, saved)
+
+    for job, outcome in run_jobs(_work, jobs(), workers, scheduler):
+        symbol = job.member.symbol
+        try:
+            if isinstance(outcome, BaseException):
+                raise InputError(
+                    outcome if isinstance(outcome, InputError) else repr(outcome)[:300]
+                )
+            files, messages = outcome
+            if files:
+                _store(out / folder_name(symbol), job, files)
+            finish(
+                symbol,
+                "unchanged" if not files else "updated" if job.saved else "new",
+                " ".join(messages),
+            )
+        except InputError as error:
+            finish(symbol, "failed", str(error))
+    table = pd.DataFrame(
+        [rows[m.symbol] for m in found], [m.symbol for m in found], _COLUMNS
+    ).rename_axis("symbol")
+    table = table.astype({"scored": "Int64"})
+    with opened(out, create=True) as folder_:
+        folder_.commit({"summary.csv": to_csv(table, "symbol")}, remove=())
+    return table
+
+
+def panel(
+    sources: Any = (),
+    *,
+    out: str | os.PathLike[str],
+    tickers: Sequence[str] = (),
+    config: str | os.PathLike[str] | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    symbol_column: str | None = None,
+    horizon: int | None = None,
+    report: bool = False,
+    overwrite: bool = False,
+    **reading: Any,
+) -> pd.DataFrame:
+    """Start or update a run folder under `out` for each series, and return the summary table.
+
+    `sources` is a file, a DataFrame, or a list of them. Each holds one series, one in each
+    column, or many under a symbol column. Further keywords are those of `read_returns`. A series
+    that fails draws a warning and has the status "failed"; the others finish.
+
+    >>> _ = Path("one.toml").write_text('combiner = "bma"\\n[experts.a]\\nmodel = "garch"')
+    >>> wide = pd.DataFrame({"A": ss.sp500()[:100], "B": -ss.sp500()[:80]})
+    >>> ss.panel(wide, out="universe", config="one.toml", workers=1)["scored"].tolist()
+    [70, 50]
+    """
+    for key in reading.keys() - Options.__annotations__.keys():
+        raise unknown("argument", key, Options.__annotations__)
+    reading = {
+        key: str(value) if key in ("start", "end") else value
+        for key, value in reading.items()
+        if value is not None
+    }
+    listed = [sources] if is_file(sources) or hasattr(sources, "keys") else list(sources)
+    found = members(
+        listed,
+        [tickers] if isinstance(tickers, str) else tickers,
+        Options(**reading),
+        symbol_column,
+    )
+
+    def on_done(symbol: str, row: dict[str, Any]) -> None:
+        if row["message"]:
+            warn(f"{symbol}: {row['message']}")
+
+    origin = daily.Origin("", options=reading, horizon=horizon, report=report)
+    return run_panel(
+        found, Path(out), configs.load(config), origin, workers, scheduler, overwrite, on_done
+    )

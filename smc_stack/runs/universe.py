@@ -1,0 +1,147 @@
+"""Many series out of files or tickers, each with a safe folder name."""
+
+import hashlib
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from smc_stack.errors import InputError
+from smc_stack.io import roles
+from smc_stack.io.options import Options
+from smc_stack.io.returns import table_of
+from smc_stack.io.table import Column, Table, about, is_file
+
+_RESERVED = re.compile(r"(?i)(con|prn|aux|nul|com\d|lpt\d)(\..*)?|summary\.csv")
+
+
+@dataclass
+class Member:
+    symbol: str
+    table: Table | None = None
+    """None for a ticker, or for a file that could not be read."""
+    column: str | None = None
+    error: str | None = None
+
+
+def folder_name(symbol: str) -> str:
+    """The symbol itself if it is a plain name; else a tamed form with a hash to keep it apart."""
+    if (
+        re.fullmatch(r"[A-Za-z0-9^][\w^=.-]{0,79}", symbol, re.ASCII)
+        and not symbol.endswith(".")
+        and not _RESERVED.fullmatch(symbol)
+    ):
+        return symbol
+    tame = re.sub(r"[^A-Za-z0-9]+", "_", symbol).strip("_")[:40]
+    return f"_{tame}-{hashlib.sha256(symbol.encode()).hexdigest()[:8]}"
+
+
+def _symbol_column(table: Table, name: str | None) -> Column | None:
+    if name is not None:
+        return roles.only(table, name)
+    named = [
+        column
+        for column in table.columns
+        if roles.has_role(column, "symbol") and not roles.has_role(column, "close")
+    ]
+    # Numbers are symbols only where they repeat.
+    return next(
+        (c for c in named if c.kind == "text" or c.cells.nunique() < len(c.cells) / 10), None
+    )
+
+
+def _side_by_side(table: Table, time: Column | None) -> dict[str, list[Column]]:
+    """The columns of each series of a wide table."""
+    columns = roles.value_columns(table, time)
+    columns += [
+        c
+        for c in table.columns
+        if c.kind in ("missing", "text")
+        and c.labels
+        and c is not time
+        and not roles.has_role(c, "symbol")
+    ]
+    for level in (0, 1):  # two header rows: one names fields, and the other symbols
+        if columns and all(len(c.labels) == 2 for c in columns):
+            if any(
+                roles.has_role(c._replace(labels=(c.labels[1 - level],)), "close") for c in columns
+            ):
+                return {
+                    c.labels[level]: [o for o in columns if o.labels[level] == c.labels[level]]
+                    for c in columns
+                }
+    numeric = [c for c in columns if c.kind == "number"]
+    try:
+        chosen = roles.series_column(table, time, None)
+        # One series with its fields, unless a ticker such as LOW or RET is mistaken for a field.
+        fields = sum(
+            roles.has_role(c, "close", "price", "return", "open", "high", "low", "other")
+            for c in numeric
+        )
+        if (
+            len(numeric) == 1
+            or fields >= len(numeric) / 2
+            or roles.has_role(chosen, "close")
+            or not roles.has_role(chosen, "price", "return")
+            and not fields
+        ):
+            return {}
+    except InputError:
+        pass
+    if len({c.name for c in columns}) < len(columns):
+        raise InputError("Two columns have the same name. Give each series its own.")
+    return {column.name: [column] for column in sorted(columns, key=lambda c: c.position)}
+
+
+def _members_of(source: Any, options: Options, symbol_column: str | None) -> Iterator[Member]:
+    stem = (
+        re.sub(r"(\.(csv|tsv|txt|xlsx?|parquet|gz|zip))+$", "", Path(source).name, flags=re.I)
+        if is_file(source)
+        else "series"
+    )
+    try:
+        with about(source):
+            table = table_of(source, options)
+            symbols, time = (
+                _symbol_column(table, symbol_column),
+                roles.time_column(table, options.date_column),
+            )
+            wide = {} if symbols or options.column else _side_by_side(table, time)
+    except InputError as error:
+        yield Member(stem, error=str(error))
+        return
+    if symbols:
+        names = symbols.cells.astype(str)
+        for symbol, rows in names.groupby(names, sort=False).indices.items():
+            yield Member(symbol, table.take(np.asarray(rows)))
+    elif wide:
+        for symbol, columns in wide.items():
+            kept = [*([time] if time else []), *columns]
+            if len(columns) == 1:  # its name is a symbol, which says nothing of what it holds
+                kept[-1] = columns[0]._replace(labels=("series",))
+            kept = [column._replace(position=i) for i, column in enumerate(kept)]
+            yield Member(
+                symbol, replace(table, columns=kept), "series" if len(columns) == 1 else None
+            )
+    else:
+        yield Member(stem, table)
+
+
+def members(
+    sources: Sequence[Any], tickers: Sequence[str], options: Options, symbol_column: str | None
+) -> list[Member]:
+    found = [member for source in sources for member in _members_of(source, options, symbol_column)]
+    found += [Member(ticker) for ticker in dict.fromkeys(tickers)]
+    if not found:
+        raise InputError("There are no series. Give files, or tickers with --ticker.")
+    taken: set[str] = set()
+    for member in found:
+        if (name := folder_name(member.symbol).lower()) in taken:  # some disks ignore case
+            raise InputError(
+                f"Two series are called {member.symbol!r}. Rename a file, or give one source for it."
+            )
+        taken.add(name)
+    return found

@@ -1,0 +1,101 @@
+"""Run jobs on local processes or on a Dask cluster, a few at a time."""
+
+import os
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
+from contextlib import contextmanager
+from typing import Any
+
+from smc_stack.errors import InputError
+
+
+def _pin(shares: Any) -> None:
+    """Give a worker cores of its own, so that its threads do not fight the others'."""
+    if not shares.empty():
+        os.sched_setaffinity(0, shares.get())
+
+
+def _local_pool(workers: int) -> Any:
+    from loky import ProcessPoolExecutor
+    from loky.backend import get_context
+
+    shares = get_context().SimpleQueue()
+    cores = sorted(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else []
+    for index in range(workers if workers <= len(cores) else 0):
+        shares.put(cores[index::workers])
+    return ProcessPoolExecutor(workers, initializer=_pin, initargs=(shares,))
+
+
+@contextmanager
+def _cluster(address: str) -> Iterator[tuple[Any, int]]:
+    try:
+        from distributed import Client
+    except ImportError:
+        raise InputError(
+            '--scheduler needs Dask. Install the extra: pip install ".[dask]" in the source folder.'
+        ) from None
+    try:
+        client = Client(address, timeout=15, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise InputError(
+            f"No Dask scheduler answers at {address} ({error}). Start one with `dask scheduler`."
+        ) from None
+    with client:
+        try:
+            client.wait_for_workers(1, timeout=120)
+        except TimeoutError:
+            raise InputError(
+                f"The scheduler has no workers. Start some with `dask worker {address}`."
+            ) from None
+        yield client.get_executor(pure=False), sum(client.nthreads().values())
+
+
+def _drain(
+    pool: Any, slots: int, function: Callable[[Any], Any], jobs: Iterable[Any]
+) -> Iterator[tuple[Any, Any]]:
+    """Each job with its result or its exception. Few are in flight, since each carries its data."""
+    running: dict[Future[Any], Any] = {}
+
+    def finished() -> Iterator[tuple[Any, Any]]:
+        for future in wait(running, return_when=FIRST_COMPLETED).done:
+            yield running.pop(future), future.exception() or future.result()
+
+    for job in jobs:
+        try:
+            running[pool.submit(function, job)] = job
+        except BrokenExecutor as error:
+            yield job, error
+            break
+        if len(running) >= 2 * slots:
+            yield from finished()
+    while running:
+        yield from finished()
+
+
+def run_jobs(
+    function: Callable[[Any], Any], jobs: Iterator[Any], workers: int, scheduler: str | None
+) -> Iterator[tuple[Any, Any]]:
+    if scheduler:
+        with _cluster(scheduler) as (pool, slots):
+            yield from _drain(pool, slots + 1, function, jobs)
+        return
+    # A dead process breaks its pool. What was in flight is then tried alone, to find the culprit.
+    suspects = yield from _locally(function, jobs, workers)
+    while suspects:
+        for job, error in suspects:
+            if (yield from _locally(function, iter([job]), 1)):
+                yield job, error
+        suspects = yield from _locally(function, jobs, workers)
+
+
+def _locally(function: Callable[[Any], Any], jobs: Iterator[Any], workers: int) -> Any:
+    pool, suspects = _local_pool(workers), []
+    try:
+        for job, outcome in _drain(pool, workers, function, jobs):
+            if isinstance(outcome, BrokenExecutor):
+                suspects.append((job, outcome))
+            else:
+                yield job, outcome
+    finally:
+        pool.shutdown(kill_workers=True)
+    return suspects
