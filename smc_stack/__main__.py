@@ -1,3 +1,3 @@
-from smc_stack.cli import main
+from smc_stack.cli import run
 
-main()
+run()

@@ -58,6 +58,11 @@ def as_key(words: Any) -> jax.Array:
     return jax.random.wrap_key_data(words, impl="threefry2x32")
 
 
+def as_light_key(words: Any) -> jax.Array:
+    """A key of four words for uniform draws, whose generator is one operation to compile."""
+    return jax.random.wrap_key_data(words, impl="unsafe_rbg")
+
+
 def usable_cores() -> int:
     if hasattr(os, "sched_getaffinity"):
         return len(os.sched_getaffinity(0))
@@ -67,8 +72,9 @@ def usable_cores() -> int:
 def side_by_side(function: Callable[[T], U], items: Iterable[T], threads: bool = True) -> list[U]:
     """Map over threads; compiled programs release the interpreter lock."""
     items = list(items)
-    workers = min(usable_cores(), len(items))
-    if workers < 2 or not threads:
+    # A spare thread keeps the cores busy while another holds the interpreter lock.
+    workers = min(usable_cores() + 1, len(items))
+    if workers < 2 or usable_cores() < 2 or not threads:
         return [function(item) for item in items]
     pool = ThreadPoolExecutor(workers)
     try:

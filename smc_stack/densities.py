@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from numpyro.distributions import Distribution
 
 GRID_POINTS = 41  # points at which a program evaluates each density in one call
 _NORMAL_PEAK = 0.3989  # the standard normal's density at zero
@@ -22,13 +23,18 @@ def log_density(distribution: Any, value: Any) -> Any:
     return jnp.sum(jnp.where(inside, distribution.log_prob(whole), -jnp.inf))
 
 
+def _arrays_in(value: Any) -> list[Any]:
+    # By name, since NumPyro's own order changes between processes and would defeat the cache.
+    if isinstance(value, Distribution):
+        return [array for _, part in sorted(vars(value).items()) for array in _arrays_in(part)]
+    if isinstance(value, list | tuple):
+        return [array for part in value for array in _arrays_in(part)]
+    return [leaf for leaf in jax.tree.leaves(value) if isinstance(leaf, jax.Array)]
+
+
 def is_broken(distribution: Any) -> Any:
     """Whether a parameter of the distribution is NaN, which is known before the observation."""
-    flags = [
-        jnp.isnan(leaf).any()
-        for leaf in jax.tree.leaves(distribution)
-        if isinstance(leaf, jax.Array)
-    ]
+    flags = [jnp.isnan(array).any() for array in _arrays_in(distribution)]
     return functools.reduce(jnp.logical_or, flags, jnp.array(False))
 
 

@@ -92,6 +92,8 @@ class Block(NamedTuple):
     records: Callable[[], Records]
     failure: str | None = None
     advice: str | None = None
+    curves: Any = None
+    """The densities' distribution functions, if the stack has already computed them."""
 
 
 class Draws(NamedTuple):

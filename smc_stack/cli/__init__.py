@@ -1,5 +1,6 @@
 """The `smc-stack` command. Commands import what they need when they run, so help is instant."""
 
+import gc
 import os
 import sys
 import warnings
@@ -46,6 +47,15 @@ def _root(
 
 def _show_warning(message: Any, *_: Any, **__: Any) -> None:
     print(f"Warning: {message}", file=sys.stderr)
+
+
+def run() -> None:
+    """The console script. Collecting JAX's many objects would add a tenth to a short run."""
+    gc.set_threshold(100_000, 20, 20)
+    try:
+        main()
+    finally:
+        gc.freeze()
 
 
 def main(arguments: list[str] | None = None) -> None:

@@ -24,8 +24,8 @@ class Combiner:
 
     `init(log_prior)` returns a state, and `update(state, log_scores)` the state after one row.
     A state is the array of log weights, or a NamedTuple with the field `log_weights`; they need
-    not be normalised. `update` is compiled. It never sees an absent expert's NaN, nor a row in
-    which every density is zero. `prior` gives positive first weights, in order or by name.
+    not be normalised. `update` is compiled. It never sees an absent expert's NaN, and its result
+    is dropped if every density is zero. `prior` gives positive first weights, in order or by name.
 
     >>> cautious = ss.Combiner(lambda log_prior: log_prior, lambda w, scores: w + 0.1 * scores)
     >>> ss.combine([[0.0, -1.0], [0.0, -1.0]], cautious).weights.round(3).values.tolist()
@@ -86,41 +86,40 @@ class Outcome(NamedTuple):
 
 
 def advance(update: Any, state: Any, row: Any) -> tuple[Any, Outcome]:
-    """Score one row with the weights from before it, then learn from it."""
-    raw = log_weights_of(state)
-    before = normalised(raw, 0.0)
+    """Score a row in which every expert is present with the weights from before it, then learn."""
+    used = normalised(log_weights_of(state), 0.0)
+    return update(state, row), Outcome(used, logsumexp(used + row))
+
+
+def advance_with_absences(update: Any, state: Any, row: Any) -> tuple[Any, Outcome]:
+    before = normalised(log_weights_of(state), 0.0)
     absent = jnp.isnan(row)
     hidden = jnp.where(absent & ~absent.all(), -jnp.inf, 0.0)
     used = normalised(before + hidden, hidden)
     score = logsumexp(used + jnp.where(absent, -jnp.inf, row))
     # An absent expert is given the mixture's own score, which is neither good nor bad news.
-    after = update(
-        state, row if getattr(update, "takes_absences", False) else jnp.where(absent, score, row)
-    )
+    filled = jnp.where(absent, score, row)
+    has_members = hasattr(update, "with_absences")
+    after = update.with_absences(state, filled, row) if has_members else update(state, filled)
     # It also keeps its share exactly, whatever the rule does to weights as time passes.
     present = logsumexp(before + hidden) + normalised(log_weights_of(after) + hidden, used)
     held = jnp.where(absent.any(), jnp.where(absent, before, present), log_weights_of(after))
     after = after._replace(log_weights=held) if hasattr(after, "log_weights") else held
-    informative = jnp.isfinite(row).any()
-    after = jax.tree.map(lambda new, old: jnp.where(informative, new, old), after, state)
     return after, Outcome(used, jnp.where(absent.all(), jnp.nan, score))
 
 
-@partial(compiled, static=(0, 1))
-def _run(update: Any, layout: Any, flat: Any, rows: Any, count: Any) -> tuple[Any, Any]:
+@partial(compiled, static=(0, 1, 2))
+def _run(step: Any, update: Any, layout: Any, flat: Any, rows: Any, count: Any) -> tuple[Any, Any]:
     """States cross as one vector, because each array costs microseconds on every live step."""
 
     def body(index: Any, carry: Any) -> Any:
-        state, table = carry
-        state, outcome = advance(update, state, rows[index])
+        flat, table = carry
+        state, outcome = step(update, _unflatten(layout, flat), rows[index])
+        after = jnp.concatenate([jnp.ravel(leaf).astype(float) for leaf in jax.tree.leaves(state)])
         line = jnp.append(jnp.exp(outcome.log_weights), outcome.log_score)
-        return state, table.at[index].set(line)
+        return jnp.where(jnp.isfinite(rows[index]).any(), after, flat), table.at[index].set(line)
 
-    table = jnp.zeros((len(rows), rows.shape[1] + 1))
-    state, table = lax.fori_loop(0, count, body, (_unflatten(layout, flat), table))
-    return jnp.concatenate(
-        [jnp.ravel(leaf).astype(float) for leaf in jax.tree.leaves(state)]
-    ), table
+    return lax.fori_loop(0, count, body, (flat, jnp.zeros((len(rows), rows.shape[1] + 1))))
 
 
 def _unflatten(layout: Any, flat: Any) -> Any:
@@ -163,8 +162,9 @@ class Running:
         tables = [np.zeros((0, self.width + 1))]
         for span in spans(len(rows), _ROWS):
             count = span.stop - span.start
+            step = advance_with_absences if np.isnan(rows[span]).any() else advance
             state, table = _run(
-                self.combiner.update, self._layout, state, padded(rows[span], _ROWS), count
+                step, self.combiner.update, self._layout, state, padded(rows[span], _ROWS), count
             )
             tables.append(np.asarray(table)[:count])
         table = np.concatenate(tables)

@@ -11,7 +11,15 @@ import numpy as np
 from jax.scipy.special import logsumexp
 
 from smc_stack.combiners import multiplicative
-from smc_stack.combiners.core import Combiner, Prior, advance, built_in, log_weights_of, normalised
+from smc_stack.combiners.core import (
+    Combiner,
+    Prior,
+    advance,
+    advance_with_absences,
+    built_in,
+    log_weights_of,
+    normalised,
+)
 from smc_stack.combiners.multiplicative import blend, bma, posterior, soft_bayes_update
 from smc_stack.combiners.newton import newton_start, newton_update, ons
 from smc_stack.errors import InputError
@@ -33,22 +41,23 @@ class State(NamedTuple):
 @dataclass(frozen=True)
 class _Update:
     updates: tuple[Any, ...]
-    takes_absences = True  # each member fills in its own mixture's score
 
     def __call__(self, state: State, log_scores: Any) -> State:
-        before = _members(state.families)
-        absent = jnp.isnan(log_scores)
-        relative = jnp.where(absent, -jnp.inf, log_scores - jnp.nanmax(log_scores))
-        # A member is judged as the whole mixture is: absent experts score what the mixture did.
-        present = normalised(jnp.where(absent, -jnp.inf, state.log_weights), 0.0)
-        filled = jnp.where(absent, logsumexp(present + relative), relative)
-        scores = jnp.maximum(logsumexp(before + filled, axis=1), -1e300)
+        return self._step(advance, state, log_scores, log_scores)
+
+    def with_absences(self, state: State, filled: Any, log_scores: Any) -> State:
+        """Members are judged on the filled row, but each fills in its own for learning."""
+        return self._step(advance_with_absences, state, filled, log_scores)
+
+    def _step(self, step: Any, state: State, filled: Any, log_scores: Any) -> State:
+        relative = filled - filled.max()
+        scores = jnp.maximum(logsumexp(_members(state.families) + relative, axis=1), -1e300)
         steps = state.steps + 1
         top = blend(
             posterior(state.member_log_weights, scores), -np.log(len(scores)), state.share / steps
         )
         families = tuple(
-            jax.vmap(partial(advance, update), (0, None))(family, log_scores)[0]
+            jax.vmap(partial(step, update), (0, None))(family, log_scores)[0]
             for update, family in zip(self.updates, state.families, strict=True)
         )
         effective = logsumexp(top[:, None] + _members(families), axis=0)

@@ -66,7 +66,7 @@ def _trapezoids(at: np.ndarray, density: np.ndarray) -> np.ndarray:
 
 @np.errstate(all="ignore")
 def tabulate(densities: Densities, knots: int = KNOTS) -> Curves:
-    """Curves for every row. More `knots` than the default are placed adaptively."""
+    """Curves for every row. If any row needs bisection, more `knots` make it finer."""
     mean, variance, centre, spread = densities.outline()
     centre = np.where(np.isfinite(centre), centre, 0.0)[:, None]
     spread = np.where(np.isfinite(spread) & (spread > 0), spread, np.abs(centre[:, 0]) + 1)[:, None]
@@ -82,7 +82,7 @@ def tabulate(densities: Densities, knots: int = KNOTS) -> Curves:
         tail_index = slopes.min(axis=1)
         cdf, trusted = _interpolated(coarse, slopes)
         at = centre + spread * np.sinh(_Z)
-        if knots > KNOTS:
+        if knots > KNOTS and not trusted.all():
             at, cdf = _bisected(densities, rows, centre, spread, knots)
         elif len(redo := np.flatnonzero(~trusted)):
             at[redo], cdf[redo] = _bisected(densities, redo, centre[redo], spread[redo], KNOTS)

@@ -83,8 +83,8 @@ def _autoregression(
 
 
 def _root(variance: Any) -> Any:
-    # A negative variance stays NaN, so that its particle is dropped.
-    return jnp.maximum(jnp.sqrt(variance), _LOWEST_VOLATILITY)
+    # A negative variance becomes NaN, so that its particle is dropped.
+    return jnp.sqrt(jnp.where(variance < 0, variance, jnp.maximum(variance, _LOWEST_VOLATILITY**2)))
 
 
 def _exp_half(log_variance: Any) -> Any:

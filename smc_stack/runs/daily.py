@@ -112,6 +112,7 @@ def learn(stack: Stack, y: pd.Series, x: pd.DataFrame | None, horizon: int | Non
             f"The series is shorter than the warm-up: it has {engine.progress.steps + y.count()} values, and "
             f"the first {engine.warmup} are not scored. Give more data, or lower --warmup."
         )
+    engine.tabulates_at_once = engine.history.tabulates
     stack.update(y, None if x is None else x.set_axis(y.index))
     if len(engine.progress.failures) == len(engine.names):
         outlook.predict(engine, None, None)  # raises, with every cause

@@ -20,7 +20,7 @@ import numpyro.distributions as dist
 from smc_stack.densities import is_broken, is_discrete, log_density, moments
 from smc_stack.errors import InputError, users_error
 from smc_stack.smc.graph import Graph, trace
-from smc_stack.smc.handler import OneStep, refuse, site_log_prob
+from smc_stack.smc.handler import NORMALS, OneStep, refuse, site_log_prob
 
 _LENGTHS = (7, 11)  # two lengths of data reveal what depends on the length
 _NUMPYRO_HANDLERS = threading.RLock()  # NumPyro keeps one handler stack for all threads
@@ -34,7 +34,9 @@ _READS_AHEAD = (
 
 
 def takes_covariates(model: Callable[..., Any]) -> bool:
-    """Whether the model's second argument is required or is called `x`."""
+    """Whether the model says so, or its second argument is required or is called `x`."""
+    if hasattr(model, "needs_covariates"):
+        return model.needs_covariates
     arguments = [
         argument
         for argument in inspect.signature(model).parameters.values()
@@ -58,10 +60,10 @@ class Adapted:
     def __init__(self, model: Callable[..., Any], x_shape: tuple[int, ...] | None, dtype: str):
         self.model, self.x_shape, self.dtype = model, x_shape, np.dtype(dtype)
         self._rows_are_derived = self._target_is_derived = False
-        survey, shapes = self._trace(self._survey, _LENGTHS[0])
-        longer, longer_shapes = self._trace(self._survey, _LENGTHS[1])
+        survey, shapes = self._trace(self._survey, _LENGTHS[0], normals=self._real(NORMALS))
+        longer, longer_shapes = self._trace(self._survey, _LENGTHS[1], normals=self._real(NORMALS))
         _check_no_latent_path(shapes["sites"], longer_shapes["sites"])
-        self.sampled: dict[str, Any] = shapes["sites"]
+        self.sampled: dict[str, Any] = {name: shapes["sites"][name] for name in self._order}
         self.latent: dict[str, Any] = shapes["latent"]
         self.carry: Any = shapes["carry"]
         self.dimension: int = shapes["position"].shape[0]
@@ -82,7 +84,6 @@ class Adapted:
         reported = tuple(slot for name in ["parameters", *static] for slot in whole.outputs[name])
         whole = replace(whole, outputs={**whole.outputs, "parameters": reported})
         once, self.step = whole.split("position", _ONCE, _REPEATED)
-        self.constants = [once.shapes[slot] for slot in once.outputs["constants"]]
         self.prepare = Lifted(*once.lift(self.dtype))
         self.prior = Lifted(*survey.only("position").lift(self.dtype))
 
@@ -137,7 +138,7 @@ class Adapted:
             self.model(y) if self.x_shape is None else self.model(y, x)
         return handler
 
-    def _survey(self, all_y: Any, all_x: Any, key: Any) -> dict[str, Any]:
+    def _survey(self, all_y: Any, all_x: Any, key: Any, normals: Any) -> dict[str, Any]:
         def first_row(carry: Any, rows: Any) -> tuple[Any, Any]:
             lengths = {jnp.shape(leaf)[:1] for leaf in jax.tree.leaves(rows)}
             if lengths != {all_y.shape}:
@@ -147,7 +148,7 @@ class Adapted:
                 )
             return jax.tree.map(jnp.asarray, carry), jax.tree.map(lambda leaf: leaf[0], rows)
 
-        run = self._call(OneStep(None, key, first_row), all_y, all_x)
+        run = self._call(OneStep(None, key, first_row, normals), all_y, all_x)
         if run.phase == "before":
             _check_no_latent_path(run.parameters, None)
             raise InputError(
@@ -155,6 +156,7 @@ class Adapted:
                 "`def step(carry, y_t)` and call scan(step, first_carry, y), with scan from "
                 "numpyro.contrib.control_flow (not jax.lax)."
             )
+        self._order: list[str] = list(run.parameters)
         free = [jnp.ravel(value) for value in run.unconstrained.values()]
         return {
             "position": jnp.concatenate([jnp.zeros(0), *free]).astype(self.dtype),

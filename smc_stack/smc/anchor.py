@@ -14,14 +14,6 @@ import numpy as np
 _RETAINED = 1.0
 
 
-def times(rows: Any, matrix: Any) -> Any:
-    """`rows @ matrix.T` for a few columns, as arithmetic that fuses with its neighbours."""
-    columns = range(rows.shape[1])
-    return sum(
-        (rows[:, j : j + 1] * matrix[:, j] for j in columns), np.zeros((len(rows), len(matrix)))
-    )
-
-
 class Gaussian(NamedTuple):
     mean: Any
     root: Any
@@ -42,10 +34,10 @@ class Gaussian(NamedTuple):
         return cls(np.zeros(dimension), np.eye(dimension), np.eye(dimension))
 
     def whiten(self, position: Any) -> Any:
-        return times(position - self.mean, self.inverse_root)
+        return (position - self.mean) @ self.inverse_root.T
 
     def log_kernel(self, position: Any) -> Any:
-        return times(self.whiten(position) ** 2, np.full((1, len(self.mean)), -0.5))[:, 0]
+        return -0.5 * (self.whiten(position) ** 2).sum(axis=1)
 
 
 class Anchor(NamedTuple):
@@ -89,8 +81,4 @@ class Anchor(NamedTuple):
         if latent:
             return self.carry
         white = self.posterior.whiten(position)
-        carry = []
-        for fit in self.carry:
-            change = times(white, fit[3:].reshape(len(fit) - 3, fit[0].size).T)
-            carry.append(jnp.clip(fit[0] + change.reshape(-1, *fit.shape[1:]), fit[1], fit[2]))
-        return carry
+        return [jnp.clip(f[0] + jnp.tensordot(white, f[3:], 1), f[1], f[2]) for f in self.carry]

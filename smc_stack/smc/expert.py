@@ -73,7 +73,7 @@ class SMC:
         scale = getattr(model, "scale", 1.0) if scale is None else scale
         check_choice("precision", precision, ("float32", "float64"))
         self.model = model
-        self._needs_x = getattr(model, "needs_covariates", takes_covariates(model))
+        self._needs_x = takes_covariates(model)
         if columns and not self._needs_x:
             raise InputError(
                 "columns were given, but the model takes no covariates. Write it as model(y, x), or use garch_x."

@@ -17,6 +17,7 @@ from smc_stack.compute import derive_seed, key_words, padded
 from smc_stack.smc import kernels, moves
 from smc_stack.smc.adapter import Adapted
 from smc_stack.smc.anchor import Anchor, Gaussian
+from smc_stack.smc.handler import NORMALS
 from smc_stack.smc.kernels import FORWARD_ROWS, LOW_ESS, Rows, Step
 from smc_stack.smc.moves import Cloud, Plan, Target
 from smc_stack.smc.tempering import next_increment, normalise
@@ -108,19 +109,25 @@ class Filter:
             log_past=np.zeros(count),
             log_last=np.zeros(count),
             carry=[*zeros(model.carry, *axes), np.zeros((*axes, 0), np.uint8)],
-            constants=zeros(model.constants, count),
-            parameters=zeros(list(model.parameters.values()), count),
+            constants=[],
+            parameters=[],
         )
         anchor = Anchor.unused(model.dimension, cloud.carry, bool(model.latent))
         stride = 2.38 / np.sqrt(max(model.dimension, 1))
         history = np.zeros(0), np.zeros((0, *x_shape))
         return FilterState(seed, 0, cloud, self._uniform, 0.0, stride, *history, anchor, anchor)
 
+    def draw_prior(self, seed: int) -> np.ndarray:
+        prior = self.model.prior
+        normals = np.random.default_rng(seed).standard_normal(
+            (self.particles, NORMALS), self.model.dtype
+        )
+        return np.array(kernels.draw_prior(prior.graph, prior.numbers, key_words(seed), normals))
+
     def start(self, seed: int, x_shape: tuple[int, ...]) -> FilterState:
         """Draws from the prior, weighted by any factors outside the step."""
         state = self.blank(seed, x_shape, self.inner_particles)
-        prior, key = self.model.prior, key_words(derive_seed(seed, "prior"))
-        position = np.array(kernels.draw_prior(prior.graph, self.particles, prior.numbers, key))
+        position = self.draw_prior(derive_seed(seed, "prior"))
         usable = np.isfinite(position).all(axis=1)
         position[~usable] = 0
         cloud = self.evaluate(state, state.cloud._replace(position=position))
@@ -195,13 +202,16 @@ class Filter:
         capacity = _REPLAY_ROWS
         while capacity < max(len(state.y), (self.memory or 0) + 1):
             capacity *= 16
-        rows = self.rows(state.y, state.x, capacity, 0, _words(random))
+        rows = self.rows(state.y, state.x, capacity, 0, _words(random)[:2])
         target = Target(self.model.prepare.numbers, state.anchor, rows, np.float64(temperature))
         noise = random.standard_normal((self.moves, *cloud.position.shape), np.float32)
         plan = Plan(fitted, np.float64(state.stride), noise, np.uint32(count))
         keys = _words(random, self.moves, self.particles)
-        cloud, accepted = moves.move(self.step, self.model.prepare.graph, cloud, target, plan, keys)
-        return jax.tree.map(np.asarray, cloud), np.asarray(accepted)[:count].mean(axis=1)
+        bare = Cloud(*cloud[:4], [], [])
+        cloud, accepted = moves.move(self.step, self.model.prepare.graph, bare, target, plan, keys)
+        return Cloud(*map(np.asarray, cloud[:3]), *cloud[3:]), np.asarray(accepted)[:count].mean(
+            axis=1
+        )
 
     def _rejuvenate(
         self,
@@ -213,7 +223,7 @@ class Filter:
     ) -> tuple[Cloud, np.ndarray]:
         fitted = Gaussian.fit(cloud.position, weights)
         chosen = resample(random, weights, self.particles)
-        cloud = jax.tree.map(lambda leaf: np.asarray(leaf)[chosen], cloud)
+        cloud = Cloud(*jax.tree.map(lambda leaf: np.asarray(leaf)[chosen], cloud[:4]), [], [])
         return self._move(state, cloud, random, fitted, self.moves, temperature)
 
     def _temper(
@@ -286,7 +296,7 @@ def resample(random: np.random.Generator, weights: np.ndarray, count: int) -> np
 
 
 def _words(random: np.random.Generator, *shape: int) -> np.ndarray:
-    return random.integers(0, 2**32, (*shape, 2), np.uint32)
+    return random.integers(0, 2**32, (*shape, 4), np.uint32)
 
 
 def _with_twice_the_inner_particles(state: FilterState) -> FilterState:

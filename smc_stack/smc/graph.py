@@ -158,6 +158,13 @@ def _contents(value: Any) -> Any:
     return (value.dtype, value.shape, value.tobytes()) if hasattr(value, "tobytes") else id(value)
 
 
+def _does_nothing(equation: Any) -> bool:
+    if equation.primitive.name not in ("broadcast_in_dim", "convert_element_type", "reduce_sum"):
+        return False
+    before, after = equation.invars[0].aval, equation.outvars[0].aval
+    return before.shape == after.shape == () and before.dtype == after.dtype
+
+
 def trace(function: Callable[..., dict[str, Any]], **inputs: Any) -> tuple[Graph, dict[str, Any]]:
     """The graph of a function from named pytrees to named pytrees, and its output shapes."""
     closed, shapes = jax.make_jaxpr(lambda given: function(**given), return_shape=True)(inputs)
@@ -188,6 +195,8 @@ def trace(function: Callable[..., dict[str, Any]], **inputs: Any) -> tuple[Graph
             reads = tuple(read(atom) for atom in equation.invars)
             if equation.primitive.name in _CALLS:
                 writes = inline(equation.params[_CALLS[equation.primitive.name]], reads)
+            elif _does_nothing(equation):
+                writes = list(reads)
             else:
                 writes = [new_slot(variable.aval) for variable in equation.outvars]
                 settings = tuple(equation.params.items())

@@ -20,6 +20,7 @@ from numpyro.primitives import Messenger
 from smc_stack.compute import as_key
 from smc_stack.errors import InputError, users_line
 
+NORMALS = 32
 _KEY_STRIDE = 0x9E3779B9
 
 
@@ -35,10 +36,15 @@ class OneStep(Messenger):
     """
 
     def __init__(
-        self, position: Any, key: Any, choose: Callable[[Any, Any], tuple[Any, Any]]
+        self,
+        position: Any,
+        key: Any,
+        choose: Callable[[Any, Any], tuple[Any, Any]],
+        normals: Any = (),
     ) -> None:
         super().__init__()
         self.position, self.key, self.choose = position, key, choose
+        self.normals = normals
         self.phase = "before"
         self.keys_used = 0
         self.offset = 0
@@ -124,6 +130,14 @@ class OneStep(Messenger):
                 "start as draws from it. Use a wide proper prior, such as Normal(0, 10)."
             ) from None
 
+    def _draw_parameter(self, msg: dict[str, Any]) -> Any:
+        """A scalar normal takes a ready-made draw, since each generator is slow to compile."""
+        prior = msg["fn"]
+        is_plain = type(prior) is dist.Normal and not prior.shape(msg["kwargs"]["sample_shape"])
+        if is_plain and len(self.parameters) < len(self.normals):
+            return prior.loc + prior.scale * self.normals[len(self.parameters)]
+        return self._draw(msg)
+
     def _parameter(self, msg: dict[str, Any]) -> None:
         name, prior = msg["name"], msg["fn"]
         if prior.support.is_discrete:
@@ -135,7 +149,7 @@ class OneStep(Messenger):
         base, transforms = _untransformed(prior)
         bijection = biject_to(base.support)
         if self.position is None:
-            value = self._draw({**msg, "fn": base})
+            value = self._draw_parameter({**msg, "fn": base})
             free = bijection.inv(value)
         else:
             shape = bijection.inverse_shape(base.shape(msg["kwargs"]["sample_shape"]))

@@ -61,12 +61,12 @@ def keys_for(key: Any, *shape: int) -> Any:
     return jnp.stack([jnp.broadcast_to(key[0], shape), key[1] + offsets], axis=-1)
 
 
-@partial(compiled, static=(0, 1))
-def draw_prior(graph: Graph, count: int, numbers: Any, key: Any) -> Any:
-    def draw(key: Any) -> Any:
-        return graph.run("position", key=key, numbers=list(numbers))[0][0]
+@partial(compiled, static=0)
+def draw_prior(graph: Graph, numbers: Any, key: Any, normals: Any) -> Any:
+    def draw(key: Any, normals: Any) -> Any:
+        return graph.run("position", key=key, normals=normals, numbers=list(numbers))[0][0]
 
-    return jax.vmap(draw)(keys_for(key, count))
+    return jax.vmap(draw)(keys_for(key, len(normals)), normals)
 
 
 def prepare(graph: Graph, numbers: Any, position: Any) -> Prepared:
@@ -136,17 +136,19 @@ def transition(step: Step, constants: Any, carry: Any, row: dict[str, Any]) -> T
     return Transition([*after, carry[-1]], density, likelihood, sound)
 
 
-def replay(step: Step, constants: Any, carry: Any, first: Any, rows: Rows) -> tuple[Any, Any, Any]:
-    """The carry after the rows, then the terms `first` and each log likelihood in two sums:
-    all but the last, and the last, which is the one that tempering weakens."""
+def replay(step: Step, constants: Any, carry: Any, rows: Rows) -> tuple[Any, Any]:
+    """The carry after the rows, and two log likelihoods: of all rows but the last, and of the
+    last, which is the one that tempering weakens."""
 
     def body(index: Any, state: Any) -> Any:
-        carry, total, last = state
-        carry, _, likelihood, _ = transition(step, constants, carry, rows.at(index))
-        return carry, total + last, likelihood
+        carry, _, likelihood, _ = transition(step, constants, state[0], rows.at(index))
+        return carry, state[1] + likelihood
 
-    start = (carry, jnp.zeros(len(first), jnp.float64), first)
-    return lax.fori_loop(jnp.uint32(0), rows.used, body, start)
+    def stretch(carry: Any, ends: Any) -> Any:
+        return lax.fori_loop(*ends, body, (carry, jnp.zeros(len(carry[-1]), jnp.float64)))
+
+    last = jnp.maximum(rows.used, 1) - 1
+    return lax.scan(stretch, carry, (jnp.stack([0 * last, last]), jnp.stack([last, rows.used])))
 
 
 def reweight(log_weights: Any, likelihood: Any) -> tuple[Any, Any, Any]:

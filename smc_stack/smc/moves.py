@@ -9,8 +9,8 @@ from blackjax.mcmc import random_walk
 from blackjax.smc import resampling
 from jax import lax
 
-from smc_stack.compute import as_key, compiled
-from smc_stack.smc.anchor import Anchor, Gaussian, times
+from smc_stack.compute import as_light_key, compiled
+from smc_stack.smc.anchor import Anchor, Gaussian
 from smc_stack.smc.graph import Graph
 from smc_stack.smc.kernels import Rows, Step, prepare, replay, without_nan
 
@@ -49,7 +49,7 @@ class Plan(NamedTuple):
 
 @partial(compiled, static=2)
 def ancestors(key: Any, weights: Any, count: int) -> Any:
-    return resampling.systematic(as_key(key), weights, count)
+    return resampling.systematic(as_light_key(key), weights, count)
 
 
 def _evaluate(step: Step, once: Graph, target: Target, position: Any, like: Cloud) -> Cloud:
@@ -66,10 +66,13 @@ def _evaluate(step: Step, once: Graph, target: Target, position: Any, like: Clou
     summary = jnp.where(allowed, anchor.posterior.log_kernel(position), -jnp.inf)
     log_prior = jnp.where(anchor.active, summary, prepared.log_prior)
     tilt = jnp.where(anchor.active, 0, prepared.prior_tilt)
-    carry, past, last = replay(
-        step, prepared.constants, [*carry, like.carry[-1]], tilt, target.rows
+    carry, (past, last) = replay(step, prepared.constants, [*carry, like.carry[-1]], target.rows)
+    # Before any data, it is the factors outside the step that are tempered.
+    past, last = (
+        jnp.where(target.rows.used > 0, past + tilt, 0),
+        jnp.where(target.rows.used > 0, last, tilt),
     )
-    past, last = without_nan(log_prior + past), without_nan(last.astype(past.dtype))
+    past, last = without_nan(log_prior + past), without_nan(last)
     return Cloud(position, past, last, carry, prepared.constants, prepared.parameters)
 
 
@@ -97,7 +100,7 @@ def move(
     def body(index: Any, state: tuple[Cloud, Any]) -> tuple[Cloud, Any]:
         cloud, record = state
         independent, last = index % 2 == 0, index == plan.moves
-        noise = times(plan.noise[index], plan.fitted.root)
+        noise = plan.noise[index] @ plan.fitted.root.T
         position = jnp.where(
             independent, plan.fitted.mean + noise, cloud.position + plan.stride * noise
         )
@@ -114,7 +117,7 @@ def move(
             density = jnp.where(independent, plan.fitted.log_kernel(side.position), 0.0)
             return side.log_past + target.temperature * side.log_last, density
 
-        coins = jax.random.wrap_key_data(keys[index], impl="philox4x32")  # quick to compile
+        coins = as_light_key(keys[index])
         accepted = jnp.where(
             last, replays, jax.vmap(_accepts)(coins, scores(cloud), scores(proposal))
         )
@@ -127,5 +130,10 @@ def move(
             accepted
         )
 
+    def blank(output: str) -> list[Any]:
+        shapes = [once.shapes[slot] for slot in once.outputs[output]]
+        return [jnp.zeros((len(cloud.position), *like.shape), like.dtype) for like in shapes]
+
+    cloud = cloud._replace(constants=blank("constants"), parameters=blank("parameters"))
     accepted = jnp.zeros(keys.shape[:2], bool)
     return lax.fori_loop(jnp.uint32(0), plan.moves + 1, body, (cloud, accepted))

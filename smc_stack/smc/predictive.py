@@ -25,9 +25,9 @@ _STATE_DRAWS = 1000
 
 
 def _over_rows(
-    step: Step, constants: Any, carry: Any, log_weights: Any, rows: Rows, describe: Any
+    step: Step, constants: Any, carry: Any, log_weights: Any, rows: Rows, describe: Any, table: Any
 ) -> Any:
-    """`describe(index, outputs, log_weights)` before each row, stacked."""
+    """`describe(index, outputs, log_weights)` before each row, written into `table`."""
 
     def look(index: Any, carry: Any, log_weights: Any) -> Any:
         def outputs(*names: str, **extra: Any) -> Any:
@@ -45,8 +45,6 @@ def _over_rows(
         carry, _, likelihood, _ = transition(step, constants, carry, rows.at(index))
         return carry, reweight(log_weights, likelihood)[0], table
 
-    shapes = jax.eval_shape(look, jnp.uint32(0), carry, log_weights)
-    table = jax.tree.map(lambda s: jnp.zeros((len(rows.y), *s.shape), s.dtype), shapes)
     return lax.fori_loop(jnp.uint32(0), rows.used, body, (carry, log_weights, table))[2]
 
 
@@ -81,7 +79,7 @@ def _describe(
 
         return lax.cond(jnp.isnan(points[index, 0]), outline, densities)
 
-    return _over_rows(step, constants, carry, log_weights, rows, describe)
+    return _over_rows(step, constants, carry, log_weights, rows, describe, points)
 
 
 @partial(compiled, static=0)
@@ -94,7 +92,9 @@ def _tracked(step: Step, constants: Any, carry: Any, log_weights: Any, rows: Row
         chosen = resampling.systematic(as_key(~rows.at(index)["key"]), weights, _STATE_DRAWS)
         return [value.reshape(weights.size, -1)[chosen] for value in values]
 
-    return _over_rows(step, constants, carry, log_weights, rows, describe)
+    shapes = [step.graph.shapes[slot] for slot in step.graph.outputs["tracked"]]
+    table = [jnp.zeros((len(rows.y), _STATE_DRAWS, s.size), s.dtype) for s in shapes]
+    return _over_rows(step, constants, carry, log_weights, rows, describe, table)
 
 
 def _arguments(engine: Filter, segment: Segment) -> tuple[Any, ...]:

@@ -12,16 +12,23 @@ _LEVELS = {"q05": 0.05, "q50": 0.5, "q95": 0.95}
 ToDataUnits = Callable[[Arrays], Arrays]
 
 
+def scalar_sites(draws: Mapping[str, np.ndarray]) -> Arrays:
+    """Arrays with more than two axes, split into one for each element: "name[0]" and so on."""
+    scalars = {}
+    for name, values in draws.items():
+        elements = np.moveaxis(values.reshape(*values.shape[:2], -1), 2, 0)
+        for index, element in enumerate(elements):
+            scalars[name if len(elements) == 1 else f"{name}[{index}]"] = element
+    return scalars
+
+
 def summarise(draws: Mapping[str, np.ndarray]) -> Arrays:
     """Columns "name:statistic" from arrays whose axes are row, draw and any more."""
     columns = {}
-    for name, values in draws.items():
-        values = values.reshape(*values.shape[:2], -1)
-        for index in range(values.shape[2]):
-            label = name if values.shape[2] == 1 else f"{name}[{index}]"
-            columns[f"{label}:mean"] = values[..., index].mean(axis=1)
-            quantiles = np.quantile(values[..., index], list(_LEVELS.values()), axis=1)
-            columns |= {f"{label}:{level}": q for level, q in zip(_LEVELS, quantiles, strict=True)}
+    for name, values in scalar_sites(draws).items():
+        columns[f"{name}:mean"] = values.mean(axis=1)
+        quantiles = np.quantile(values, list(_LEVELS.values()), axis=1)
+        columns |= {f"{name}:{level}": q for level, q in zip(_LEVELS, quantiles, strict=True)}
     return columns
 
 

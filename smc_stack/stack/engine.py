@@ -12,6 +12,7 @@ from smc_stack.combiners.table import NOT_EXPERTS, warn_of_empty_rows
 from smc_stack.compute import derive_seed, side_by_side, spans
 from smc_stack.errors import InputError, warn
 from smc_stack.expert import Block
+from smc_stack.forecast.curves import tabulate
 from smc_stack.series import clock, one_column
 from smc_stack.stack.bank import runner_of
 from smc_stack.stack.covariates import Feed, Layout, Wish, choose_layout, read_covariates
@@ -36,6 +37,12 @@ class Progress(NamedTuple):
     last: pd.Index | None = None
     tail: tuple[np.ndarray, np.ndarray] = (np.zeros(0), np.zeros((0, 0)))
     """The latest y and x, as far back as any lag reaches."""
+
+
+class _Outcome(NamedTuple):
+    state: Any
+    warmup: Block | None
+    block: Block | None
 
 
 @contextmanager
@@ -77,6 +84,7 @@ class Engine:
         self.progress = Progress(self.running.first)
         self.history = History(self.names, self.classes, forecasts)
         self.feeds: list[Feed] = []
+        self.tabulates_at_once = False  # quicker, for a caller that is sure to want the tables
         self.on_progress: Callable[[str, int], None] = lambda name, rows: None
 
     def seed_of(self, name: str) -> int:
@@ -133,15 +141,18 @@ class Engine:
         if new is None or not len(new.y):
             return
         self.history.observed.append(new)
+        warmup = None
         if self.progress.states is None:
             new = join(self.history.observed)
             self.progress = self.progress._replace(steps=min(len(new.y), self.warmup))
             if len(new.y) < self.warmup:
                 return
-            self._start(new.take(slice(self.warmup)))
-            new = new.take(slice(self.warmup, None))
-        for span in spans(len(new.y), MOST_PENDING_ROWS):
-            self._score(new if len(new.y) <= MOST_PENDING_ROWS else new.take(span))
+            warmup, new = new.take(slice(self.warmup)), new.take(slice(self.warmup, None))
+            self._check_varies(warmup.y)
+            self.progress = self.progress._replace(tail=self.tail_of(warmup.y, warmup.x))
+        for span in spans(len(new.y), MOST_PENDING_ROWS) or [slice(0)]:
+            self._step(new if len(new.y) <= MOST_PENDING_ROWS else new.take(span), warmup)
+            warmup = None
 
     def warmup_of(self, index: int, rows: Observations) -> tuple[int, np.ndarray, np.ndarray]:
         feed = self.feeds[index]
@@ -151,91 +162,85 @@ class Engine:
             feed.rows(rows.y, rows.x, feed.depth),
         )
 
-    def _start(self, rows: Observations) -> None:
-        if (
-            self.classes is None
-            and len(rows.y) > 1
-            and np.ptp(rows.y) <= 1e-12 * np.abs(rows.y).max()
-        ):
+    def _check_varies(self, y: np.ndarray) -> None:
+        if self.classes is None and len(y) > 1 and np.ptp(y) <= 1e-12 * np.abs(y).max():
             raise InputError(
-                f"The series is constant ({rows.y[0]:g}) over its first {len(rows.y)} values, so it "
+                f"The series is constant ({y[0]:g}) over its first {len(y)} values, so it "
                 "has no scale. Check the column, start later, or raise warmup."
             )
 
-        def start(index: int) -> Any:
-            if index < 0:  # the combiner compiles while the experts do
-                return self.running.weights(self.running.first)
-            with naming(self.names[index]):
-                seed, y, x = self.warmup_of(index, rows)
-                return self._run(index, self.runners[index].start(seed, y, x), y, x)
+    def _advance(
+        self, index: int, y: np.ndarray, x: np.ndarray, warmup: Observations | None
+    ) -> _Outcome:
+        """One expert's whole share of the work, so that no thread waits for another's start."""
+        name, runner = self.names[index], self.runners[index]
+        if warmup is None:
+            state, early = self.started()[index], None
+        else:
+            with naming(name):
+                seed, early_y, early_x = self.warmup_of(index, warmup)
+                state, early = runner.run(runner.start(seed, early_y, early_x), early_y, early_x)
+        block = None
+        if len(y) and name not in self.progress.failures and not (early and early.failure):
+            state, block = runner.run(state, y, x)
+            if self.tabulates_at_once and self.classes is None:
+                block = block._replace(curves=tabulate(block.densities))
+        self.on_progress(name, len(y))
+        return _Outcome(state, early, block)
 
-        outcomes = side_by_side(start, range(-1, len(self.names)))[1:]
-        for parts, (_, block) in zip(self.history.records, outcomes, strict=True):
-            parts.append(block.records())
-        self._note(outcomes, rows.y, rows.x, lambda block: "during the warm-up")
-
-    def _run(self, index: int, state: Any, y: np.ndarray, x: np.ndarray) -> tuple[Any, Block]:
-        outcome = self.runners[index].run(state, y, x)
-        self.on_progress(self.names[index], len(y))
-        return outcome
-
-    def _score(self, rows: Observations) -> None:
+    def _step(self, rows: Observations, warmup: Observations | None) -> None:
         progress, count = self.progress, len(rows.y)
-        states = progress.states or ()
-        y, x = (
-            np.concatenate([progress.tail[0], rows.y]),
-            np.concatenate([progress.tail[1], rows.x]),
-        )
+        y = np.concatenate([progress.tail[0], rows.y])
+        x = np.concatenate([progress.tail[1], rows.x])
 
-        def run(index: int) -> tuple[Any, Block | None]:
-            if self.names[index] in progress.failures:
-                return states[index], None
-            return self._run(
-                index, states[index], rows.y, self.feeds[index].rows(y, x, len(y) - count)
+        def advance(index: int) -> Any:
+            if index < 0:  # the combiner compiles while the experts do
+                return warmup and self.running.weights(progress.combiner)
+            return self._advance(
+                index, rows.y, self.feeds[index].rows(y, x, len(y) - count), warmup
             )
 
         # Banks tend to list their slowest experts last, and those should start first.
-        order = range(len(states) - 1, -1, -1)
-        outcomes = side_by_side(run, order, threads=count >= _THREADS_FROM)[::-1]
-        scores = np.full((count, len(states)), np.nan)
-        for column, (_, block) in enumerate(outcomes):
+        order = range(len(self.names) - 1, -2, -1)
+        outcomes = side_by_side(advance, order, count >= _THREADS_FROM or bool(warmup))[-2::-1]
+        scores = np.full((count, len(self.names)), np.nan)
+        for column, (_, early, block) in enumerate(outcomes):
+            if early:
+                self.history.records[column].append(early.records())
             if block:
                 scores[: len(block.log_scores), column] = block.log_scores
         # A failed expert is absent to the combiner, so the others make a whole distribution.
         combiner, weights, mixture = self.running.run(progress.combiner, scores)
-        weights = np.where(np.isnan(scores), 0.0, weights)
-        table = np.nan_to_num(np.column_stack([scores, mixture]), nan=-np.inf, neginf=-np.inf)
-        self.history.add(Piece(rows.time, rows.y, table, weights, [block for _, block in outcomes]))
-        self.progress = progress._replace(combiner=combiner, steps=progress.steps + count)
-        self._note(
-            outcomes,
-            y,
-            x,
-            lambda block: (
-                f"at {label(rows.time[min(np.isfinite(block.log_scores).sum(), count - 1)])}"
-            ),
-        )
-        warn_of_empty_rows(scores, rows.time)
-
-    def _note(
-        self, outcomes: list[Any], y: np.ndarray, x: np.ndarray, when: Callable[[Block], str]
-    ) -> None:
-        failures, advice = dict(self.progress.failures), dict(self.progress.advice)
-        for name, (_, block) in zip(self.names, outcomes, strict=True):
-            if block and block.failure:
-                failures[name] = f"failed {when(block)}: {block.failure}"
-                warn(
-                    f"Expert {name!r} {failures[name]}. It scores minus infinity from there on, and the others take its weight."
-                )
-            elif block and block.advice and name not in advice:
-                advice[name] = block.advice
-                warn(f"Expert {name!r}: {block.advice}.")
-        self.progress = self.progress._replace(
-            states=tuple(state for state, _ in outcomes),
-            failures=failures,
-            advice=advice,
+        if count:
+            table = np.column_stack([scores, mixture])
+            table[np.isnan(table)] = -np.inf
+            weights = np.where(np.isnan(scores), 0.0, weights)
+            self.history.add(Piece(rows.time, rows.y, table, weights, [o.block for o in outcomes]))
+        self.progress = progress._replace(
+            combiner=combiner,
+            states=tuple(outcome.state for outcome in outcomes),
+            steps=progress.steps + count,
             tail=self.tail_of(y, x),
         )
+        for name, (_, early, block) in zip(self.names, outcomes, strict=True):
+            self._report(name, early, None)
+            self._report(name, block, rows.time)
+        warn_of_empty_rows(scores, rows.time)
+
+    def _report(self, name: str, block: Block | None, time: pd.Index | None) -> None:
+        progress = self.progress
+        if block and block.failure:
+            when = "during the warm-up"
+            if time is not None:
+                when = f"at {label(time[min(np.isfinite(block.log_scores).sum(), len(time) - 1)])}"
+            why = f"failed {when}: {block.failure}"
+            self.progress = progress._replace(failures={**progress.failures, name: why})
+            warn(
+                f"Expert {name!r} {why}. It scores minus infinity from there on, and the others take its weight."
+            )
+        elif block and block.advice and name not in progress.advice:
+            self.progress = progress._replace(advice={**progress.advice, name: block.advice})
+            warn(f"Expert {name!r}: {block.advice}.")
 
     def tail_of(self, y: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         first = max(len(y) - max(1, *(feed.depth for feed in self.feeds)), 0)

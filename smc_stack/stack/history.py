@@ -14,7 +14,7 @@ import pandas as pd
 from smc_stack.compute import side_by_side, spans
 from smc_stack.errors import warn
 from smc_stack.expert import Arrays, Block, Joined, Records, join_records
-from smc_stack.forecast.curves import mix, tabulate
+from smc_stack.forecast.curves import Curves, mix, tabulate
 from smc_stack.forecast.statistics import RISK_COLUMNS, forecast_columns
 from smc_stack.stack.observations import Observations
 from smc_stack.storage.formats import label
@@ -77,11 +77,7 @@ class History:
             [b for piece in pending if (b := piece.blocks[i])] for i in range(len(self.names))
         ]
         records = [join_records([block.records() for block in own]) for own in blocks]
-        columns = (
-            self._forecasts(pending, [Joined([b.densities for b in own]) for own in blocks])
-            if self.tabulates
-            else {}
-        )
+        columns = self._forecasts(pending, blocks) if self.tabulates else {}
         start = 0
         for piece in pending:
             rows = slice(start, start := start + len(piece.y))
@@ -97,7 +93,8 @@ class History:
                 "expert was working, or a density there does not integrate to one."
             )
 
-    def _forecasts(self, pieces: list[Piece], experts: list[Joined]) -> Arrays:
+    def _forecasts(self, pieces: list[Piece], blocks: list[list[Block]]) -> Arrays:
+        experts = [Joined([block.densities for block in own]) for own in blocks]
         weights = np.concatenate([piece.weights for piece in pieces])
         if self.classes is not None:
             chances = np.zeros((len(weights), len(self.classes)))
@@ -108,10 +105,15 @@ class History:
             return dict(zip(self.forecast_names, chances.T, strict=True))
         y = np.concatenate([piece.y for piece in pieces])
         thin = not any(expert.discrete for expert in experts)
-        curves = side_by_side(tabulate, experts, threads=len(y) > 8)
+
+        def curves_of(index: int) -> Curves:
+            own = blocks[index]
+            return own[0].curves if len(own) == 1 and own[0].curves else tabulate(experts[index])
+
+        curves = side_by_side(curves_of, range(len(experts)), threads=len(y) > 8)
 
         def table(span: slice) -> Arrays:
-            rows = [type(own)(*(column[span] for column in own)) for own in curves]
+            rows = [Curves(*(column[span] for column in own)) for own in curves]
             columns = forecast_columns(mix(rows, weights[span], thin), y[span])
             return {
                 name: np.where(weights[span].any(axis=1), c, np.nan) for name, c in columns.items()
