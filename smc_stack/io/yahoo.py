@@ -66,10 +66,14 @@ def _unknown(ticker: str) -> InputError:
     )
 
 
+def _now() -> pd.Timestamp:
+    return pd.Timestamp.now("UTC")
+
+
 def _finished(bars: pd.DataFrame, metadata: Any) -> pd.DataFrame:
     """Without a bar whose trading day has not ended, and under the exchange's own dates."""
     zone = bars.index.tz or "UTC"
-    now = pd.Timestamp(time.time(), unit="s", tz=zone)
+    now = _now().tz_convert(zone)
     days, today = bars.index.tz_localize(None).normalize(), now.tz_localize(None).normalize()
     end = (metadata.get("currentTradingPeriod") or {}).get("regular", {}).get("end")
     end = pd.Timestamp(end, unit="s", tz=zone) if isinstance(end, int) else end
@@ -83,7 +87,7 @@ def daily_bars(ticker: str, start: Any = None) -> pd.DataFrame:
     first = (
         pd.Timestamp(start) - pd.Timedelta(days=10)
         if start
-        else pd.Timestamp.now() - pd.DateOffset(years=_DEFAULT_YEARS)
+        else _now() - pd.DateOffset(years=_DEFAULT_YEARS)
     )
     ticker, since = ticker.strip().upper(), f"{first:%Y-%m-%d}"
     name = hashlib.sha256(f"{ticker} {since if start else ''}".encode()).hexdigest()[:24]

@@ -1,0 +1,73 @@
+import os
+import sys
+from pathlib import Path
+from typing import NamedTuple
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+ROOT = Path(__file__).parents[1]
+# One compile cache for every test process, apart from the user's own.
+os.environ["SMC_STACK_CACHE"] = str(ROOT / ".test_cache")
+os.environ["MPLBACKEND"] = "Agg"
+sys.path.append(str(ROOT / "models"))
+
+import smc_stack as ss  # noqa: E402
+from smc_stack.cli import main  # noqa: E402
+from smc_stack.runs.cache import use_compile_cache  # noqa: E402
+
+use_compile_cache()
+settings.register_profile(
+    "quick",
+    max_examples=25,
+    deadline=None,
+    derandomize=True,
+    database=None,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("quick")
+
+
+class Outcome(NamedTuple):
+    status: int
+    out: str
+    err: str
+
+
+@pytest.fixture(autouse=True)
+def in_scratch_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture
+def cli(capsys):
+    def run(*arguments):
+        capsys.readouterr()
+        with pytest.raises(SystemExit) as stop:
+            main([str(argument) for argument in arguments])
+        return Outcome(stop.value.code, *capsys.readouterr())
+
+    return run
+
+
+@pytest.fixture(scope="session")
+def returns():
+    return ss.sp500()
+
+
+@pytest.fixture(scope="session")
+def fitted(returns):
+    """Two filters through the S&P 500. Tests must not update it."""
+    experts = {
+        "garch": ss.SMC(ss.models.garch()),
+        "gjr_t": ss.SMC(ss.models.gjr_garch(innovations="t")),
+    }
+    stack = ss.Stack(experts, "eg")
+    stack.update(returns)
+    return stack
+
+
+@pytest.fixture
+def small_config():
+    Path("small.toml").write_text('combiner = "bma"\n[experts.garch]\nmodel = "garch"\n')
+    return "small.toml"

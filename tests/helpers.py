@@ -1,0 +1,52 @@
+from pathlib import Path
+
+import numpy as np
+
+import smc_stack as ss
+
+ROOT = Path(__file__).parents[1]
+
+
+def alone(expert, y, x=None, **settings):
+    stack = ss.Stack({"it": expert}, "equal", **settings)
+    stack.update(y, x)
+    return stack
+
+
+def evidence(stack):
+    return stack.health("it")["log_evidence"].iloc[-1]
+
+
+def draws(stack):
+    engine = stack._engine
+    return {n: v[0] for n, v in engine.runners[0].posterior(engine.started()[0]).items()}
+
+
+def assert_same_rows(first, second):
+    for table in ("log_scores", "weights", "forecasts"):
+        ours, theirs = getattr(first, table), getattr(second, table)
+        assert ours.index.equals(theirs.index)
+        np.testing.assert_allclose(ours, theirs, rtol=1e-12, atol=0)
+
+
+def contents(folder):
+    files = (path for path in Path(folder).rglob("*") if path.is_file())
+    return {str(path.relative_to(folder)): path.read_bytes() for path in files}
+
+
+class Fixed:
+    """An expert that always forecasts one distribution."""
+
+    columns = ()
+
+    def __init__(self, law):
+        self.law = law
+
+    def init(self, key, y, x):
+        return 0.0
+
+    def predict(self, state, x):
+        return self.law()
+
+    def update(self, state, y, x):
+        return state

@@ -1,0 +1,231 @@
+"""What the adapter accepts, against NumPyro's own density, and what it refuses."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import pytest
+from har import har
+from helpers import alone, draws, evidence
+from numpyro.contrib.control_flow import scan
+from numpyro.infer.util import potential_energy
+from numpyro.primitives import Messenger
+from scipy import stats
+
+import smc_stack as ss
+
+Y = np.random.default_rng(0).normal(size=40)
+
+
+def observe(law):
+    return lambda carry, y_t: (carry, numpyro.sample("y", law, obs=y_t))
+
+
+def test_scan_sends_the_message_that_the_adapter_reads():
+    seen = []
+
+    class Listener(Messenger):
+        def process_message(self, msg):
+            seen.append(msg)
+
+    step, rows = observe(dist.Normal()), jnp.zeros(3)
+    with Listener():
+        scan(step, 1.0, rows)
+    assert (seen[0]["type"], seen[0]["fn"].__name__) == ("control_flow", "scan_wrapper")
+    assert seen[0]["args"] == (step, 1.0, rows, None, False)
+
+
+def everything(y, x):
+    shares = numpyro.sample("shares", dist.Dirichlet(jnp.ones(3)))
+    top = numpyro.sample("top", dist.HalfNormal(2.0))
+    with numpyro.plate("inputs", 2):
+        slopes = numpyro.sample("slopes", dist.Uniform(-top, top))
+    root = numpyro.sample("root", dist.LKJCholesky(2))
+    numpyro.factor("outside", -0.1 * top)
+
+    def step(carry, row):
+        y_t, drift = row
+        scale = shares @ carry["sizes"] + root[1, 1]
+        y_t = numpyro.sample("y", dist.Laplace(drift, scale), obs=y_t)
+        numpyro.factor("inside", -0.01 * scale)
+        return {"sizes": jnp.append(jnp.abs(y_t), carry["sizes"][:2])}, scale
+
+    _, scales = scan(step, {"sizes": jnp.ones(3)}, (y, x @ slopes))
+    numpyro.deterministic("whole_path", scales)
+    numpyro.deterministic("twice", 2 * top)
+
+
+def test_the_target_is_numpyros_own_density():
+    x = np.random.default_rng(1).normal(size=(40, 2))
+    stack = alone(ss.SMC(everything, known_ahead=True, precision="float64"), Y, x)
+    cloud = stack._engine.started()[0].chains[0].cloud
+    for position, ours in list(zip(cloud.position, np.asarray(cloud.log_past), strict=True))[:2]:
+        free = dict(
+            zip(["shares", "top", "slopes", "root"], np.split(position, [2, 3, 5]), strict=True)
+        )
+        with jax.enable_x64(True):
+            theirs = -float(
+                potential_energy(everything, (Y, x), {}, {**free, "top": free["top"][0]})
+            )
+        assert ours == pytest.approx(theirs, abs=1e-8)
+    posterior = draws(stack)
+    assert set(posterior) == {"shares", "top", "slopes", "root", "twice"}
+    np.testing.assert_allclose(posterior["twice"], 2 * posterior["top"])
+
+
+def test_a_factor_on_the_prior_tilts_the_posterior_and_the_evidence():
+    def tilted(y):
+        mu = numpyro.sample("mu", dist.Normal(0.0, 1.0))
+        numpyro.factor("more", dist.Normal(mu, 0.1).log_prob(2.0))
+        scan(observe(dist.Normal(mu, 1.0)), None, y)
+
+    stack = alone(ss.SMC(tilted), Y[:3], warmup=0)
+    exact = stats.multivariate_normal.logpdf([2.0, *Y[:3]], cov=1 + np.diag([0.01, 1, 1, 1]))
+    assert evidence(stack) == pytest.approx(exact, abs=0.3)
+    assert draws(stack)["mu"].mean() == pytest.approx((200 + Y[:3].sum()) / 104, abs=0.02)
+
+
+def test_deterministic_sites_are_recorded(returns):
+    stack = alone(ss.SMC(har, scale="auto"), returns[:120])
+    scale = stack.states("it")["scale"]
+    assert scale.index.equals(returns.index[30:120])
+    assert (scale["q05"] < scale["q95"]).all()
+    assert {"shares[3]", "persistence"} < set(stack.parameters("it").columns.unique(0))
+    assert "divided by" in stack.parameters("it").attrs["describes"]
+
+
+def test_counts_are_forecast_as_counts():
+    def counts(y):
+        scan(observe(dist.Poisson(numpyro.sample("rate", dist.Gamma(2.0, 0.5)))), None, y)
+
+    y = np.random.default_rng(0).poisson(6, 50)
+    forecast = alone(ss.SMC(counts), y).predict()
+    exact = stats.nbinom(2 + y.sum(), 50.5 / 51.5)
+    assert forecast.quantile([0.05, 0.5, 0.9]).tolist() == exact.ppf([0.05, 0.5, 0.9]).tolist()
+    assert forecast.cdf(6) == pytest.approx(exact.cdf(6), abs=0.01)
+
+
+def sigma():
+    return numpyro.sample("sigma", dist.HalfNormal(1.0))
+
+
+def no_scan(y):
+    numpyro.sample("y", dist.Normal(0.0, sigma()), obs=y)
+
+
+def no_observation(y):
+    scan(lambda c, y_t: (numpyro.sample("h", dist.Normal(c, 1.0)), None), 0.0, y)
+
+
+def first_variance_from_all(y):
+    scan(lambda v, y_t: (v, numpyro.sample("y", dist.Normal(0.0, v), obs=y_t)), y.var(), y)
+
+
+def prior_from_all(y):
+    scan(observe(dist.Normal(0.0, numpyro.sample("s", dist.HalfNormal(y.std())))), None, y)
+
+
+def closes_over_y(y):
+    scan(observe(dist.Normal(y.mean(), sigma())), None, y)
+
+
+def demeans(y):
+    scan(observe(dist.Normal(0.0, sigma())), None, y - y.mean())
+
+
+def rescales(y):
+    scan(observe(dist.Normal(0.0, sigma())), None, 100 * y)
+
+
+def peeks_at_the_next(y):
+    def step(_, row):
+        return None, numpyro.sample("y", dist.Normal(row[1], 1.0), obs=row[0])
+
+    scan(step, None, (y, jnp.roll(y, -1)))
+
+
+def sees_its_outcome(y):
+    scan(lambda c, y_t: (c, numpyro.sample("y", dist.Normal(0, 1 + y_t**2), obs=y_t)), None, y)
+
+
+def uses_the_length(y):
+    scan(observe(dist.Normal(0.0, sigma() / len(y))), None, y)
+
+
+def two_scans(y):
+    scan(observe(dist.Normal()), None, y)
+    scan(lambda c, _: (c, None), None, y)
+
+
+def backwards(y):
+    scan(observe(dist.Normal()), None, y, reverse=True)
+
+
+def whole_path(y):
+    s = numpyro.sample("s", dist.GaussianRandomWalk(sigma(), num_steps=len(y)))
+    numpyro.sample("y", dist.Normal(0.0, jnp.exp(s)), obs=y)
+
+
+def path_then_scan(y):
+    s = numpyro.sample("s", dist.GaussianRandomWalk(1.0, num_steps=len(y)))
+    scan(lambda c, row: (c, numpyro.sample("y", dist.Normal(row[1]), obs=row[0])), None, (y, s))
+
+
+def discrete_parameter(y):
+    scan(observe(dist.Normal(numpyro.sample("k", dist.Bernoulli(0.5)))), None, y)
+
+
+def improper(y):
+    flat = dist.ImproperUniform(dist.constraints.real, (), ())
+    scan(observe(dist.Normal(numpyro.sample("flat", flat))), None, y)
+
+
+def growing(y):
+    scan(
+        lambda c, y_t: (jnp.append(c, numpyro.sample("y", dist.Normal(), obs=y_t)), None),
+        jnp.ones(1),
+        y,
+    )
+
+
+def typo(y):
+    scan(observe(dist.Normal(0.0, sigma().sqrt_of)), None, y)
+
+
+@pytest.mark.parametrize(
+    ("model", "message"),
+    [
+        (no_scan, "never calls scan"),
+        (no_observation, "no observed site"),
+        (first_variance_from_all, "reads y outside its step .in the first carry"),
+        (prior_from_all, "reads y outside its step .in a prior"),
+        (closes_over_y, "reads y outside its step"),
+        (demeans, "mixes rows"),
+        (rescales, "'y' observes a function of y"),
+        (peeks_at_the_next, "mixes rows"),
+        (sees_its_outcome, "'y' depends on the value that it observes"),
+        (uses_the_length, "length of y"),
+        (two_scans, "two scans.*Merge"),
+        (backwards, "reversed"),
+        (whole_path, "'s' is a whole latent path"),
+        (path_then_scan, "'s' is a whole latent path"),
+        (discrete_parameter, "'k' is a discrete parameter"),
+        (improper, "'flat' is improper"),
+        (growing, "carry changes shape"),
+        (typo, r"AttributeError(.|\n)*test_adapter.py, line \d+: .*sqrt_of"),
+    ],
+)
+def test_what_cannot_be_filtered_is_refused_before_the_warm_up_ends(model, message):
+    with pytest.raises(ss.InputError, match=message):
+        alone(ss.SMC(model), Y[:1])
+
+
+def test_check_model_lists_sites_and_judges_scale(returns):
+    found = ss.check_model(ss.models.stochastic_volatility(), returns)
+    assert (list(found.parameters), list(found.latent)) == (
+        ["mu", "level", "beta", "sigma"],
+        ["log_variance"],
+    )
+    assert found.scale_ratio[0] < 1 < found.scale_ratio[2]
+    assert "far from the data's scale" in repr(ss.check_model(har, returns))

@@ -1,0 +1,124 @@
+import os
+import shutil
+import signal
+from pathlib import Path
+
+import pandas as pd
+import pytest
+from helpers import ROOT, contents
+
+import smc_stack as ss
+from smc_stack.io.options import Options
+from smc_stack.io.returns import interpret
+from smc_stack.runs.universe import folder_name, members
+from smc_stack.runs.workers import run_jobs
+
+BARS = pd.read_csv(ROOT / "data" / "bars.csv", index_col=0, parse_dates=True)
+WIDE = pd.DataFrame(
+    {"AAA": BARS["Close"][:80], "../x": BARS["Open"][10:80], "=LOW": BARS["Low"][:60]}
+)
+
+
+@pytest.fixture
+def own_config():
+    shutil.copy(ROOT / "models" / "moving_laplace.py", ".")
+    Path("c.toml").write_text(
+        'combiner = "bma"\n[experts.a]\nmodel = "moving_laplace.py:MovingLaplace"'
+    )
+    return "c.toml"
+
+
+def test_wide_long_and_two_level_tables_hold_the_same_series():
+    long = WIDE.rename_axis(columns="ticker").stack().dropna().rename("close").reset_index()
+    for frame, index in (
+        (WIDE, True),
+        (long, False),
+        (pd.concat({"Close": WIDE, "Volume": 3 * WIDE**2}, axis=1), True),
+    ):
+        frame.to_csv("universe.csv", index=index)
+        found = {
+            m.symbol: interpret(m.table, Options(column=m.column)).values
+            for m in members(["universe.csv"], [], Options(), None)
+        }
+        assert {name: series.tolist() for name, series in found.items()} == {
+            name: column.dropna().tolist() for name, column in WIDE.items()
+        }
+    assert [m.symbol for m in members([ROOT / "data" / "bars.csv"], [], Options(), None)] == [
+        "bars"
+    ]
+
+
+def test_a_symbol_cannot_leave_the_folder_or_collide():
+    symbols = [
+        "../x",
+        "BRK/B",
+        "BRK_B",
+        "BRK\\B",
+        "..",
+        "/etc",
+        "",
+        "CON",
+        "summary.csv",
+        ".lock",
+        "a" * 300,
+        "a.\n",
+    ]
+    names = [folder_name(symbol) for symbol in symbols]
+    assert len(set(names)) == len(names)
+    assert all(
+        Path("out", name).resolve().parent == Path("out").resolve() and name[0] != "."
+        for name in names
+    )
+    assert folder_name("^GSPC") == "^GSPC"
+
+
+def test_one_bad_series_spares_the_rest_and_a_rerun_does_what_is_missing(cli, own_config):
+    WIDE[:70].assign(FLAT=5.0).to_csv("wide.csv")
+    first = cli("panel", "wide.csv", "--config", own_config, "--out", "out", "--workers", 2)
+    assert first.status == 1 and "FLAT: The series is constant" in first.err
+    WIDE.assign(FLAT=BARS["High"]).to_csv("wide.csv")
+    assert (
+        cli("panel", "wide.csv", "--config", own_config, "--out", "out", "--workers", 1).status == 0
+    )
+    summary = pd.read_csv("out/summary.csv", index_col=0)
+    assert summary["status"].to_dict() == {
+        "AAA": "updated",
+        "../x": "updated",
+        "'=LOW": "unchanged",
+        "FLAT": "new",
+    }
+    direct = ss.read_config(own_config)
+    direct.update(ss.read_returns(WIDE["../x"]))
+    assert summary.loc["../x", "q01"] == pytest.approx(direct.predict().quantile(0.01))
+    assert not Path("x").exists()
+
+
+def test_a_dask_cluster_gives_the_files_of_local_workers(own_config, monkeypatch):
+    from distributed import LocalCluster
+
+    from smc_stack.runs import panel
+
+    ss.panel(WIDE, out="local", config=own_config, workers=1)
+    run_panel = panel.run_panel
+
+    def without_the_model_file(*arguments):
+        os.remove("moving_laplace.py")  # workers must make do with the job's copy
+        return run_panel(*arguments)
+
+    monkeypatch.setattr(panel, "run_panel", without_the_model_file)
+    with LocalCluster(
+        n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
+    ) as cluster:
+        ss.panel(WIDE, out="remote", config=own_config, scheduler=cluster.scheduler_address)
+    assert contents("remote") == contents("local")
+
+
+def test_a_job_that_kills_its_process_fails_alone():
+    def job(number):
+        if number == 2:
+            os.kill(os.getpid(), signal.SIGKILL)
+        return -number
+
+    outcomes = dict(run_jobs(job, iter(range(8)), 2, None))
+    assert isinstance(outcomes.pop(2), Exception)
+    assert outcomes == {number: -number for number in range(8) if number != 2}

@@ -1,0 +1,141 @@
+"""The real yfinance, with a stand-in for Yahoo's server in place of its HTTP layer."""
+
+import json
+import time
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import yfinance
+from yfinance.data import YfData
+from yfinance.exceptions import YFRateLimitError
+
+import smc_stack as ss
+
+ZONE = "Europe/Berlin"
+OPENS = pd.bdate_range("2024-01-02 09:00", periods=60, tz=ZONE, normalize=False)
+CLOSES = (100 * np.exp(np.random.default_rng(0).normal(0, 0.01, 60).cumsum())).tolist()
+BELL = OPENS[-1] + pd.Timedelta(hours=8.5)
+
+
+class Answer:
+    def __init__(self, body, status_code=200):
+        self.text, self.status_code = json.dumps(body), status_code
+
+    def json(self):
+        return json.loads(self.text)
+
+
+def chart():
+    period = {
+        "timezone": "CET",
+        "gmtoffset": 3600,
+        "start": int(OPENS[-1].timestamp()),
+        "end": int(BELL.timestamp()),
+    }
+    meta = {
+        "currency": "EUR",
+        "symbol": "SYN.DE",
+        "instrumentType": "EQUITY",
+        "exchangeTimezoneName": ZONE,
+        "priceHint": 2,
+        "currentTradingPeriod": dict.fromkeys(["pre", "regular", "post"], period),
+        "validRanges": ["1d", "5d", "max"],
+    }
+    quote = {
+        **dict.fromkeys(["open", "high", "low", "close"], [2 * close + 5 for close in CLOSES]),
+        "volume": [1000] * 60,
+    }
+    indicators = {"quote": [quote], "adjclose": [{"adjclose": CLOSES}]}
+    result = {
+        "meta": meta,
+        "timestamp": [int(t.timestamp()) for t in OPENS],
+        "indicators": indicators,
+    }
+    return Answer({"chart": {"result": [result], "error": None}})
+
+
+@pytest.fixture
+def server(monkeypatch, tmp_path):
+    class Server:
+        answer, calls, now = staticmethod(chart), 0, BELL + pd.Timedelta(hours=1)
+
+    def get(self, *args, **kwargs):
+        Server.calls += 1
+        return Server.answer()
+
+    for method in ("get", "cache_get", "_make_request"):
+        monkeypatch.setattr(YfData, method, get)
+    yfinance.set_tz_cache_location(str(tmp_path))
+    monkeypatch.setenv("SMC_STACK_CACHE", str(tmp_path / "cache"))
+    monkeypatch.setattr("smc_stack.io.yahoo._now", lambda: Server.now)
+    return Server
+
+
+def test_adjusted_returns_under_the_exchanges_dates(server):
+    found = ss.read_yahoo("syn.de", start="2024-01-02")
+    assert list(found.index) == list(OPENS.tz_localize(None).normalize()[1:])
+    np.testing.assert_allclose(found, np.diff(np.log(CLOSES)))
+    calls = server.calls
+    assert ss.read_yahoo("SYN.DE", start="2024-01-02", end="2024-01-31").equals(
+        found[:"2024-01-31"]
+    )
+    assert server.calls == calls
+    assert yfinance.config.debug.hide_exceptions
+
+
+def test_an_unfinished_day_is_left_out_and_comes_with_the_next_update(
+    server, cli, small_config, monkeypatch
+):
+    server.now = BELL - pd.Timedelta(minutes=1)
+    first = cli(
+        "forecast",
+        "--ticker",
+        "SYN.DE",
+        "--start",
+        "2024-01-02",
+        "--config",
+        small_config,
+        "--out",
+        "run",
+        "--no-report",
+    )
+    assert first.status == 0 and f"to {OPENS[-2].date()}" in first.out
+    server.now = BELL + pd.Timedelta(hours=1)
+    later = time.time() + 3600
+    monkeypatch.setattr(time, "time", lambda: later)
+    assert "Added 1 row" in cli("update", "run").err
+    assert json.loads(Path("run/summary.json").read_text())["last"] == str(OPENS[-1].date())
+
+
+def raising(error):
+    def answer():
+        raise error
+
+    return answer
+
+
+@pytest.mark.parametrize(
+    ("answer", "message"),
+    [
+        (
+            lambda: Answer(
+                {
+                    "chart": {
+                        "result": None,
+                        "error": {"code": "Not Found", "description": "No data found"},
+                    }
+                },
+                404,
+            ),
+            "unknown or delisted",
+        ),
+        (raising(YFRateLimitError()), "rate limit"),
+        (raising(ConnectionError("no route")), "could not be reached"),
+    ],
+)
+def test_each_failure_has_its_own_message(server, cli, answer, message):
+    server.answer = staticmethod(answer)
+    status, _, err = cli("read", "--ticker", "NOPE")
+    assert status == 2 and message in err and len(err.splitlines()) == 1
