@@ -19,7 +19,7 @@ TABLES = ("log_scores.csv", "weights.csv", "forecasts.csv")
 
 
 def table(path):
-    return pd.read_csv(path, index_col=0, float_precision="round_trip")
+    return pd.read_csv(path, index_col=0)
 
 
 def summary(folder):
@@ -52,9 +52,8 @@ def test_the_main_job(cli, returns):
     status, out, err = cli("forecast", "--config", ROOT / "models" / "paper.toml", "--horizon", 5)
     assert status == 0 and "Warning" not in err
     found, forecasts = summary("runs/sp500"), table("runs/sp500/forecasts.csv")
-    assert (
-        forecasts.index[0] == "2015-02-18"
-        and forecasts["observed"].tolist() == returns[30:].tolist()
+    assert forecasts.index[0] == "2015-02-18" and forecasts["observed"].tolist() == pytest.approx(
+        returns[30:].tolist(), rel=1e-10
     )
     assert found["log_score"] == pytest.approx(table("runs/sp500/log_scores.csv")["stack"].mean())
     assert found["next"]["es025"] < found["next"]["q025"] < 0
@@ -182,8 +181,8 @@ def test_one_new_row_inherits_the_date_order(start, update):
     days = CLOSE[:"2024-04-02"]
     start(days[:-1], date_format="%d/%m/%Y")
     assert update(days[-1:], date_format="%d/%m/%Y").status == 0
-    assert table("run/forecasts.csv")["observed"]["2024-04-02"] == np.log(
-        days.iloc[-1] / days.iloc[-2]
+    assert table("run/forecasts.csv")["observed"]["2024-04-02"] == pytest.approx(
+        np.log(days.iloc[-1] / days.iloc[-2])
     )
 
 

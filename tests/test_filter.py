@@ -13,7 +13,6 @@ from scipy import stats
 from scipy.special import logsumexp
 
 import smc_stack as ss
-from smc_stack.smc import kernels, moves
 
 
 def arch_one(y):
@@ -171,17 +170,13 @@ def test_seeds_and_neighbours(returns, fitted):
     assert not scores(0).equals(scores(1))
 
 
-def test_new_lengths_and_priors_compile_nothing(returns):
-    def programs():
-        return [
-            kernel.__wrapped__._cache_size()
-            for kernel in (kernels.forward, moves.move, kernels.draw_prior)
-        ]
-
+def test_new_lengths_and_priors_compile_nothing(returns, caplog):
     alone(ss.SMC(ss.models.garch(priors={"omega": "Gamma(2, 20)"})), returns[:100])
-    before = programs()
-    alone(ss.SMC(ss.models.garch(priors={"omega": "Gamma(3, 25)"}), memory=300), returns[:777])
-    assert programs() == before
+    with jax.log_compiles():
+        alone(ss.SMC(ss.models.garch(priors={"omega": "Gamma(3, 25)"}), memory=300), returns[:777])
+        assert "Compiling" not in caplog.text
+        jax.jit(lambda: 1)()
+        assert "Compiling" in caplog.text
 
 
 def test_no_work_on_parameters_alone_is_left_in_the_replay():
@@ -234,7 +229,11 @@ def test_priors_far_from_the_data_draw_a_warning(returns):
 
 
 def test_poor_health_says_what_to_change(returns):
-    expert = ss.SMC(ss.models.garch(), particles=12, moves=1)
+    def rugged(y):
+        mu = jnp.sin(500 * numpyro.sample("angle", dist.Normal(0.0, 1.0)))
+        scan(lambda _, y_t: (None, numpyro.sample("y", dist.Normal(mu, 1.0), obs=y_t)), None, y)
+
+    expert = ss.SMC(rugged, scale=0.01, moves=1)
     with pytest.warns(ss.StackWarning, match="poor health.*Raise moves"):
         alone(expert, returns)
 

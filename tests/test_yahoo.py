@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import yfinance
+from requests import HTTPError
 from yfinance.data import YfData
 from yfinance.exceptions import YFRateLimitError
 
@@ -22,6 +23,10 @@ BELL = OPENS[-1] + pd.Timedelta(hours=8.5)
 class Answer:
     def __init__(self, body, status_code=200):
         self.text, self.status_code = json.dumps(body), status_code
+
+    def raise_for_status(self):
+        if self.status_code >= 400:
+            raise HTTPError(f"HTTP Error {self.status_code}", response=self)
 
     def json(self):
         return json.loads(self.text)

@@ -2,8 +2,8 @@
 
 Covariances are in units of the noise variance, which is either known or has an inverse-gamma
 posterior. The covariance is held as a square root and updated by Potter's formula, so it cannot
-lose definiteness. A random walk needs the covariance itself; it then also bounds its smallest
-eigenvalue from below, far above rounding.
+lose definiteness. A random walk needs the covariance itself; then each step adds the walk, and
+a little more than rounding can take away.
 """
 
 from typing import Any
@@ -52,7 +52,7 @@ def update(state: State, features: Any, y: Any, walks: bool, known_noise: bool) 
     residual = (y - state["y_mean"]) / state["y_scale"] - features @ state["mean"]
     if walks:
         scaled = direction / jnp.sqrt(variance)  # one vector twice keeps the matrix symmetric
-        floor = 1e-13 * jnp.diag(state["spread"])
+        floor = 1e-15 * jnp.diag(state["spread"])
         spread = state["spread"] - jnp.outer(scaled, scaled) + jnp.diag(state["walk"] + floor)
     else:
         spread = state["spread"] - jnp.outer(direction, half) / (variance + jnp.sqrt(variance))

@@ -30,9 +30,10 @@ from smc_stack.experts.base import (
 
 def _solve(diagonal: Any, factor: Any, vector: Any) -> Any:
     """(diag(diagonal) + factorᵀ factor)⁻¹ vector, by Woodbury's identity."""
-    scaled = factor / diagonal
-    inner = jnp.eye(len(factor)) + scaled @ factor.T
-    return vector / diagonal - jnp.linalg.solve(inner, scaled @ vector) @ scaled
+    root = jax.lax.rsqrt(diagonal)
+    scaled, vector = factor * root, vector * root
+    inner = jnp.eye(len(factor)) + scaled @ scaled.T
+    return (vector - jnp.linalg.solve(inner, scaled @ vector) @ scaled) * root
 
 
 class NeuralNetwork(Regressor):
@@ -140,6 +141,7 @@ class NeuralNetwork(Regressor):
             "mean": mean,
             "diagonal": np.full(len(mean), 1 / settings["prior_variance"]),
             "factor": np.zeros((settings["rank"], len(mean))),
+            "strengths": np.zeros(settings["rank"]),
             "noise_variance": noise / state["y_scale"] ** 2,
             "observations": np.float64(4),
         }
@@ -186,5 +188,11 @@ class NeuralNetwork(Regressor):
                 )
         factor = jnp.vstack([state["factor"], column])
         after["mean"] = state["mean"] + _solve(state["diagonal"], factor, gradient)
-        rotated = jnp.linalg.eigh(factor @ factor.T)[1].T @ factor  # the weakest direction first
-        return {**after, "factor": rotated[1:], "diagonal": state["diagonal"] + rotated[0] ** 2}
+        # The old rows are orthogonal, so only the new one adds to the Gram matrix's diagonal.
+        products = factor @ column
+        gram = (
+            jnp.diag(jnp.append(state["strengths"], 0)).at[-1].set(products).at[:, -1].set(products)
+        )
+        strengths, directions = jnp.linalg.eigh(gram)  # the weakest first
+        after["diagonal"] = state["diagonal"] + (directions[:, 0] @ factor) ** 2
+        return {**after, "factor": directions[:, 1:].T @ factor, "strengths": strengths[1:]}

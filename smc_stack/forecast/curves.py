@@ -71,6 +71,8 @@ def tabulate(densities: Densities, knots: int = KNOTS) -> Curves:
     centre = np.where(np.isfinite(centre), centre, 0.0)[:, None]
     spread = np.where(np.isfinite(spread) & (spread > 0), spread, np.abs(centre[:, 0]) + 1)[:, None]
     rows = np.arange(densities.length)
+    if not densities.discrete and len(lost := np.flatnonzero(~np.isfinite(mean))):
+        centre[lost], spread[lost] = _peak(densities, lost, centre[lost])
     if densities.discrete:
         at, cdf = _steps(densities, rows, centre)
         tail_index = np.full(len(rows), np.inf)
@@ -101,6 +103,23 @@ def tabulate(densities: Densities, knots: int = KNOTS) -> Curves:
         np.where(np.isfinite(variance), variance, np.inf),
         missing,
     )
+
+
+def _peak(
+    densities: Densities, rows: np.ndarray, guess: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The mode and its width, for a distribution with no mean to say where it lies."""
+    offsets = np.geomspace(1e-9, 1e9, GRID_POINTS // 2)
+    points = guess + np.concatenate([-offsets[::-1], [0], offsets])
+    for _ in range(4):
+        values = np.nan_to_num(densities.log_prob(points, rows), nan=-np.inf)
+        best = values.argmax(axis=1)[:, None]
+        low, mode, high = (
+            np.take_along_axis(points, (best + i).clip(0, GRID_POINTS - 1), 1) for i in (-1, 0, 1)
+        )
+        side = np.linspace(0, 1, GRID_POINTS // 2 + 1)
+        points = np.hstack([low + (mode - low) * side[:-1], mode + (high - mode) * side])
+    return mode, 0.4 * np.exp(-values.max(axis=1, keepdims=True).clip(-60, 60))
 
 
 def _interpolated(coarse: np.ndarray, slopes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -216,6 +216,12 @@ def guess_kind(values: np.ndarray, column: Column) -> str:
             return "prices"
     elif persistent and falling < 0.1 and not (says_return and falling):
         return "prices"
+    elif (
+        values.min() > 0.3 * np.median(values) > 0
+        and not says_return
+        and not 0.9 < np.median(values) < 1.1
+    ):
+        return "prices"  # far from zero, and not gross returns around one
     elif not persistent and (falling >= 0.1 or (says_return and not 0.8 < np.median(values) < 1.2)):
         return "returns"
     raise InputError(

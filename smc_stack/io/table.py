@@ -178,8 +178,9 @@ class _Rows:
         last = count
         while last > first + 1 and not self.is_data(last - 1):
             cells = [cell for cell in self.row(last - 1) if cell]
-            # Without dates, one stray word is more likely a bad value than a footer.
-            if not self.dates and len(cells) == self.cells.shape[1] == 1 and " " not in cells[0]:
+            # Without dates, a stray word is more likely a bad value than a footer.
+            stray = len(cells) == self.cells.shape[1] == 1 and " " not in cells[0]
+            if not self.dates and (stray or "number" in map(_kind, cells)):
                 break
             last -= 1
         return first, last

@@ -53,47 +53,53 @@ def _symbol_column(table: Table, name: str | None) -> Column | None:
     )
 
 
-def _side_by_side(table: Table, time: Column | None) -> dict[str, list[Column]]:
-    """The columns of each series of a wide table."""
-    columns = roles.value_columns(table, time)
-    columns += [
-        c
-        for c in table.columns
-        if c.kind in ("missing", "text")
-        and c.labels
-        and c is not time
-        and not roles.has_role(c, "symbol")
-    ]
-    for level in (0, 1):  # two header rows: one names fields, and the other symbols
-        if columns and all(len(c.labels) == 2 for c in columns):
-            if any(
-                roles.has_role(c._replace(labels=(c.labels[1 - level],)), "close") for c in columns
-            ):
-                return {
-                    c.labels[level]: [o for o in columns if o.labels[level] == c.labels[level]]
-                    for c in columns
-                }
-    numeric = [c for c in columns if c.kind == "number"]
+def _by_upper_header(columns: list[Column]) -> dict[str, list[Column]]:
+    """Two header rows, of which one names fields such as Close and the other symbols."""
+    if not all(len(column.labels) == 2 for column in columns):
+        return {}
+    for level in (0, 1):
+        fields = [column._replace(labels=(column.labels[1 - level],)) for column in columns]
+        if any(roles.has_role(field, "close") for field in fields):
+            series: dict[str, list[Column]] = {}
+            for column, field in zip(columns, fields, strict=True):
+                series.setdefault(column.labels[level], []).append(field)
+            return series
+    return {}
+
+
+def _is_one_series(table: Table, time: Column | None, numeric: list[Column]) -> bool:
+    """Whether the columns are fields. A ticker such as LOW among many others is not one."""
+    kinds = ("close", "price", "return", "open", "high", "low", "other")
+    fields = sum(roles.has_role(column, *kinds) for column in numeric)
     try:
         chosen = roles.series_column(table, time, None)
-        # One series with its fields, unless a ticker such as LOW or RET is mistaken for a field.
-        fields = sum(
-            roles.has_role(c, "close", "price", "return", "open", "high", "low", "other")
-            for c in numeric
-        )
-        if (
-            len(numeric) == 1
-            or fields >= len(numeric) / 2
-            or roles.has_role(chosen, "close")
-            or not roles.has_role(chosen, "price", "return")
-            and not fields
-        ):
-            return {}
     except InputError:
-        pass
-    if len({c.name for c in columns}) < len(columns):
+        return False
+    is_unnamed_bars = not fields and len(numeric) >= 4
+    return (
+        len(numeric) == 1
+        or fields >= len(numeric) / 2
+        or is_unnamed_bars
+        or roles.has_role(chosen, "close")
+    )
+
+
+def _side_by_side(table: Table, time: Column | None) -> dict[str, list[Column]]:
+    """The columns of each series of a wide table; nothing if it holds one series."""
+    numeric = roles.value_columns(table, time)
+    # A column of nothing or of text is a series too, and should be reported as a bad one.
+    broken = [
+        c for c in table.columns if c.kind in ("missing", "text") and c.labels and c is not time
+    ]
+    columns = sorted([*numeric, *broken], key=lambda column: column.position)
+    if series := _by_upper_header(columns):
+        return series
+    if not columns or _is_one_series(table, time, numeric):
+        return {}
+    if len({column.name for column in columns}) < len(columns):
         raise InputError("Two columns have the same name. Give each series its own.")
-    return {column.name: [column] for column in sorted(columns, key=lambda c: c.position)}
+    # A symbol says nothing of what its column holds.
+    return {column.name: [column._replace(labels=("series",))] for column in columns}
 
 
 def _members_of(source: Any, options: Options, symbol_column: str | None) -> Iterator[Member]:
@@ -120,11 +126,9 @@ def _members_of(source: Any, options: Options, symbol_column: str | None) -> Ite
     elif wide:
         for symbol, columns in wide.items():
             kept = [*([time] if time else []), *columns]
-            if len(columns) == 1:  # its name is a symbol, which says nothing of what it holds
-                kept[-1] = columns[0]._replace(labels=("series",))
             kept = [column._replace(position=i) for i, column in enumerate(kept)]
             yield Member(
-                symbol, replace(table, columns=kept), "series" if len(columns) == 1 else None
+                symbol, replace(table, columns=kept), columns[0].name if len(columns) == 1 else None
             )
     else:
         yield Member(stem, table)

@@ -1,9 +1,10 @@
 """Run jobs on local processes or on a Dask cluster, a few at a time."""
 
 import os
+import queue
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 from smc_stack.errors import InputError
@@ -11,18 +12,19 @@ from smc_stack.errors import InputError
 
 def _pin(shares: Any) -> None:
     """Give a worker cores of its own, so that its threads do not fight the others'."""
-    if not shares.empty():
-        os.sched_setaffinity(0, shares.get())
+    with suppress(queue.Empty):  # a replacement for a retired worker finds none
+        if cores := shares.get(timeout=2):
+            os.sched_setaffinity(0, cores)
 
 
 def _local_pool(workers: int) -> Any:
     from loky import ProcessPoolExecutor
     from loky.backend import get_context
 
-    shares = get_context().SimpleQueue()
+    shares = get_context().Queue()
     cores = sorted(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else []
-    for index in range(workers if workers <= len(cores) else 0):
-        shares.put(cores[index::workers])
+    for index in range(workers):
+        shares.put(cores[index::workers] if workers <= len(cores) else [])
     return ProcessPoolExecutor(workers, initializer=_pin, initargs=(shares,))
 
 

@@ -17,8 +17,9 @@ from smc_stack.compute import derive_seed, key_words, padded
 from smc_stack.smc import kernels, moves
 from smc_stack.smc.adapter import Adapted
 from smc_stack.smc.anchor import Anchor, Gaussian
+from smc_stack.smc.forward import LOW_ESS, Forward, forward, no_questions
 from smc_stack.smc.handler import NORMALS
-from smc_stack.smc.kernels import FORWARD_ROWS, LOW_ESS, Rows, Step
+from smc_stack.smc.kernels import FORWARD_ROWS, Rows, Step
 from smc_stack.smc.moves import Cloud, Plan, Target
 from smc_stack.smc.tempering import next_increment, normalise
 
@@ -147,11 +148,10 @@ class Filter:
         hop = -(-self.memory // 2) if self.memory else 2**62
         length = min(FORWARD_ROWS, hop - state.steps % hop)
         rows, cloud = self.next_rows(state, y[:length], x[:length]), state.cloud
-        reached = kernels.forward(
-            self.step, cloud.constants, cloud.carry, state.log_weights, cloud.log_past, rows
-        )
-        done = rows.header[0] = int(np.asarray(reached.done))
-        trace = np.asarray(reached.trace)[:done].copy()
+        reached = self.forward(cloud, state.log_weights, rows, no_questions(self.model.dtype))
+        trace = np.asarray(reached.trace)
+        trace = trace[trace[:, 2] != -1]
+        done = rows.header[0] = len(trace)
         evidence = np.cumsum([state.log_evidence, *trace[:, 1]])
         trace[:, 1] = evidence[1:]
         segment = Segment(cloud, state.log_weights, rows, trace)
@@ -166,10 +166,8 @@ class Filter:
         if not np.isfinite(state.log_evidence):
             return state, segment
         if trace[-1, 2] < LOW_ESS * self.particles:
-            log_weights, log_past = map(np.asarray, reached.before)
-            cloud = state.cloud._replace(
-                log_past=log_past, log_last=np.asarray(reached.likelihood, float)
-            )
+            log_weights, log_past, log_last = np.asarray(reached.last)
+            cloud = state.cloud._replace(log_past=log_past, log_last=log_last)
             state, outcome = self._temper(
                 state._replace(log_evidence=evidence[-2]), cloud, log_weights
             )
@@ -180,6 +178,11 @@ class Filter:
         if state.steps % hop == 0:
             state = self._forget(state, hop)
         return state, segment
+
+    def forward(self, cloud: Cloud, log_weights: Any, rows: Rows, asked: Any) -> Forward:
+        return forward(
+            self.step, cloud.constants, cloud.carry, log_weights, cloud.log_past, rows, asked
+        )
 
     def evaluate(self, state: FilterState, cloud: Cloud) -> Cloud:
         """The cloud's positions, replayed over the state's history."""

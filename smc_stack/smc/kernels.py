@@ -1,4 +1,4 @@
-"""The compiled programs of the filter, vectorised over particles.
+"""A model's step, vectorised over particles: what the filter's programs are built from.
 
 A particle is a parameter vector with the carry that the data so far give it. If the step
 samples latent states, a particle holds a whole inner bootstrap filter instead: its carries
@@ -21,7 +21,6 @@ from smc_stack.compute import as_key, compiled
 from smc_stack.smc.graph import Graph
 
 FORWARD_ROWS = 256
-LOW_ESS = 0.4  # the share of the particles below which the cloud is moved
 
 
 class Step(NamedTuple):
@@ -159,54 +158,3 @@ def reweight(log_weights: Any, likelihood: Any) -> tuple[Any, Any, Any]:
     total = weights.sum()
     log_total = peak + jnp.log(total)
     return raw - log_total, log_total, total**2 / jnp.sum(weights**2)
-
-
-class Forward(NamedTuple):
-    """Where `forward` stopped. `before` and `likelihood` let the last row be tempered."""
-
-    done: Any
-    carry: Any
-    log_weights: Any
-    log_target: Any
-    before: Any
-    likelihood: Any
-    trace: Any
-    """By row: the log score, the gain in log evidence and the effective sample size."""
-
-
-@partial(compiled, static=0)
-def forward(
-    step: Step, constants: Any, carry: Any, log_weights: Any, log_target: Any, rows: Rows
-) -> Forward:
-    """Score and reweight, row by row, until the effective sample size is low."""
-    count = len(log_weights)
-
-    def body(state: tuple[Forward, Any]) -> tuple[Forward, Any]:
-        now, _ = state
-        carry, density, likelihood, sound = transition(
-            step, constants, now.carry, rows.at(now.done)
-        )
-        log_weights, gain, ess = reweight(now.log_weights, likelihood)
-        score = reweight(now.log_weights, density)[1] if step.graph.outputs["tilt"] else gain
-        # The forecast is made by the particles that have not broken down.
-        score -= jnp.log(jnp.maximum(jnp.sum(sound * jnp.exp(now.log_weights)), 1e-300))
-        trace = lax.dynamic_update_index_in_dim(
-            now.trace, jnp.stack([score, gain, ess]), now.done, 0
-        )
-        before = (now.log_weights, now.log_target)
-        log_target = now.log_target + likelihood
-        return Forward(now.done + 1, carry, log_weights, log_target, before, likelihood, trace), ess
-
-    def healthy(state: tuple[Forward, Any]) -> Any:
-        return (state[0].done < rows.used) & (state[1] >= LOW_ESS * count)
-
-    start = Forward(
-        jnp.uint32(0),
-        carry,
-        log_weights,
-        log_target,
-        (log_weights, log_target),
-        jnp.zeros(count, rows.y.dtype),
-        jnp.zeros((len(rows.y), 3)),
-    )
-    return lax.while_loop(healthy, body, (start, jnp.float64(count)))[0]

@@ -1,8 +1,4 @@
-"""What a cloud says beyond its scores: densities anywhere, and filtered states.
-
-A segment is run again from its first cloud, which costs one pass and spares the filter from
-keeping every step's particles.
-"""
+"""What a cloud says beyond its scores: densities anywhere, and filtered states."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -16,95 +12,41 @@ from jax import lax
 from scipy.special import logsumexp
 
 from smc_stack.compute import as_key, compiled, spans
-from smc_stack.densities import GRID_POINTS, spread_of
+from smc_stack.densities import GRID_POINTS
 from smc_stack.expert import Densities, Outline
 from smc_stack.smc.filter import Filter, Segment
+from smc_stack.smc.forward import DENSITIES, OUTLINE, questions
 from smc_stack.smc.kernels import Rows, Step, each, reweight, transition, without_nan
 
 _STATE_DRAWS = 1000
 
 
-def _over_rows(
-    step: Step, constants: Any, carry: Any, log_weights: Any, rows: Rows, describe: Any, table: Any
-) -> Any:
-    """`describe(index, outputs, log_weights)` before each row, written into `table`."""
-
-    def look(index: Any, carry: Any, log_weights: Any) -> Any:
-        def outputs(*names: str, **extra: Any) -> Any:
-            return each(step, names, constants, carry, {**rows.at(index), **extra})
-
-        [[broken]] = outputs("broken")
-        log_weights = log_weights.astype(rows.y.dtype).reshape(-1, *[1] * step.latent)
-        return describe(index, outputs, jnp.where(broken, -jnp.inf, log_weights))
-
-    def body(index: Any, state: Any) -> Any:
-        carry, log_weights, table = state
-        table = jax.tree.map(
-            lambda old, new: old.at[index].set(new), table, look(index, carry, log_weights)
-        )
-        carry, _, likelihood, _ = transition(step, constants, carry, rows.at(index))
-        return carry, reweight(log_weights, likelihood)[0], table
-
-    return lax.fori_loop(jnp.uint32(0), rows.used, body, (carry, log_weights, table))[2]
-
-
-@partial(compiled, static=0)
-def _describe(
-    step: Step, constants: Any, carry: Any, log_weights: Any, rows: Rows, points: Any, fallback: Any
-) -> Any:
-    """For each row its log densities at `points`; where those are NaN, its outline instead."""
-
-    def describe(index: Any, outputs: Any, log_weights: Any) -> Any:
-        total = jnp.exp(log_weights).sum()
-        weights = jnp.exp(log_weights) / total
-
-        def average(values: Any) -> Any:
-            return jnp.sum(jnp.where(weights > 0, weights * values, 0))
-
-        def joint(point: Any) -> Any:
-            return (log_weights + without_nan(outputs("at_point", point=point)[0][0])).ravel()
-
-        def outline() -> Any:
-            [[means, variances]] = outputs("moments")
-            mean = average(means)
-            variance = average(variances + (means - mean) ** 2)
-            centre = jnp.where(jnp.isfinite(mean), mean, fallback)
-            spread = spread_of(variance, jnp.exp(joint(centre)).sum() / total)
-            return jnp.pad(jnp.stack([mean, variance, centre, spread]), (0, GRID_POINTS - 4))
-
-        def densities() -> Any:
-            terms = jax.vmap(joint)(points[index])
-            peak = jnp.maximum(terms.max(axis=1), -1e30)
-            return peak + jnp.log(jnp.exp(terms - peak[:, None]).sum(axis=1) / total)
-
-        return lax.cond(jnp.isnan(points[index, 0]), outline, densities)
-
-    return _over_rows(step, constants, carry, log_weights, rows, describe, points)
-
-
 @partial(compiled, static=0)
 def _tracked(step: Step, constants: Any, carry: Any, log_weights: Any, rows: Rows) -> Any:
-    def describe(index: Any, outputs: Any, log_weights: Any) -> Any:
-        values, [density], tilt = outputs("tracked", "log_density", "tilt")
-        weights = jax.nn.softmax(
-            (log_weights + without_nan(density + sum(tilt))).ravel().astype(float)
+    def body(index: Any, state: Any) -> Any:
+        carry, log_weights, tables = state
+        row = rows.at(index)
+        values, [density], tilt = each(
+            step, ("tracked", "log_density", "tilt"), constants, carry, row
         )
-        chosen = resampling.systematic(as_key(~rows.at(index)["key"]), weights, _STATE_DRAWS)
-        return [value.reshape(weights.size, -1)[chosen] for value in values]
+        joint = log_weights.reshape(-1, *[1] * step.latent) + without_nan(density + sum(tilt))
+        chosen = resampling.systematic(
+            as_key(~row["key"]), jax.nn.softmax(joint.ravel()), _STATE_DRAWS
+        )
+        pairs = zip(tables, values, strict=True)
+        tables = [table.at[index].set(v.reshape(joint.size, -1)[chosen]) for table, v in pairs]
+        carry, _, likelihood, _ = transition(step, constants, carry, row)
+        return carry, reweight(log_weights, likelihood)[0], tables
 
     shapes = [step.graph.shapes[slot] for slot in step.graph.outputs["tracked"]]
-    table = [jnp.zeros((len(rows.y), _STATE_DRAWS, s.size), s.dtype) for s in shapes]
-    return _over_rows(step, constants, carry, log_weights, rows, describe, table)
-
-
-def _arguments(engine: Filter, segment: Segment) -> tuple[Any, ...]:
-    cloud = segment.cloud
-    return engine.step, cloud.constants, cloud.carry, segment.log_weights, segment.rows
+    tables = [jnp.zeros((len(rows.y), _STATE_DRAWS, s.size), s.dtype) for s in shapes]
+    return lax.fori_loop(jnp.uint32(0), rows.used, body, (carry, log_weights, tables))[2]
 
 
 def filtered_states(engine: Filter, segment: Segment) -> dict[str, np.ndarray]:
     """Draws of each site in the step, given the data up to and including its row."""
-    draws = _tracked(*_arguments(engine, segment))
+    cloud = segment.cloud
+    draws = _tracked(engine.step, cloud.constants, cloud.carry, segment.log_weights, segment.rows)
     used = int(segment.rows.used)
     return {
         name: np.asarray(d, float)[:used]
@@ -120,26 +62,23 @@ class SegmentDensities:
         self.length = int(segment.rows.used)
         self.discrete, self.states_moments = engine.model.discrete, engine.model.has_moments
 
-    def _buffer(self) -> np.ndarray:
-        return np.full((len(self.segment.rows.y), GRID_POINTS), np.nan, self.engine.model.dtype)
-
-    def _run(self, points: np.ndarray) -> np.ndarray:
-        fallback = np.asarray(self.fallback / self.scale, points.dtype)
-        table = _describe(*_arguments(self.engine, self.segment), points, fallback)
-        return np.asarray(table)[: self.length].astype(float)
+    def _ask(self, code: int, rows: Any, points: np.ndarray) -> np.ndarray:
+        asked, segment = questions(self.engine.model.dtype), self.segment
+        asked[rows, 0] = code
+        asked[rows, 1 : 1 + points.shape[1]] = np.clip(points / self.scale, -1e37, 1e37)
+        reached = self.engine.forward(segment.cloud, segment.log_weights, segment.rows, asked)
+        return np.asarray(reached.answers)[rows].astype(float)
 
     def outline(self) -> Outline:
-        mean, variance, centre, spread = self._run(self._buffer())[:, :4].T
-        return Outline(
-            mean * self.scale, variance * self.scale**2, centre * self.scale, spread * self.scale
-        )
+        answers = self._ask(OUTLINE, slice(self.length), np.array([[self.fallback]]))
+        return Outline(*(answers[:, :4] * self.scale ** np.array([1, 2, 1, 1])).T)
 
     def log_prob(self, points: np.ndarray, rows: np.ndarray) -> np.ndarray:
         result = np.empty(points.shape)
         for span in spans(points.shape[1], GRID_POINTS):
-            buffer, width = self._buffer(), span.stop - span.start
-            buffer[rows, :width] = np.clip(points[:, span] / self.scale, -1e37, 1e37)
-            result[:, span] = self._run(buffer)[rows, :width]
+            result[:, span] = self._ask(DENSITIES, rows, points[:, span])[
+                :, : span.stop - span.start
+            ]
         return result - np.log(self.scale)
 
 

@@ -15,9 +15,10 @@ def next_increment(log_weights: np.ndarray, log_last: np.ndarray, remaining: flo
     """As much of the remaining likelihood as leaves a good part of the cloud alive."""
     # Particles with no likelihood at all are lost at any temperature.
     survivors = normalise(np.where(np.isfinite(log_last), log_weights, -np.inf))[2]
-    wanted = min(0.25 * len(log_weights), 0.6 * survivors)
-    if normalise(log_weights + remaining * log_last)[2] >= wanted:
+    least = min(0.25 * len(log_weights), 0.6 * survivors)
+    if normalise(log_weights + remaining * log_last)[2] >= least:
         return remaining
+    wanted = max(least, 0.6 * survivors)  # small stages keep the evidence accurate
     # Bisect the logarithm: a wild observation may need an increment of 1e-20.
     low, high = np.log(remaining) - 90, np.log(remaining)
     for _ in range(14):

@@ -1,0 +1,79 @@
+"""Timing, and the peer that most ratios are taken against."""
+
+import os
+import statistics
+import subprocess
+import sys
+import time
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from arch import arch_model
+
+import smc_stack as ss
+
+
+def seconds(call: Callable[[], Any], repeats: int = 1) -> float:
+    """The median of several runs."""
+    times = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        call()
+        times.append(time.perf_counter() - start)
+    return statistics.median(times)
+
+
+def show(what: str, value: float, unit: str = "") -> None:
+    print(f"  {what:<66}{value:>10.4g} {unit}", flush=True)
+
+
+def refit_arch(every: int) -> None:
+    """The loop that users write today: GJR-t on an expanding window, with warm starts."""
+    percent, estimates = 100 * ss.sp500().to_numpy(), None
+    for day in range(250, len(percent), every):
+        model = arch_model(percent[:day], o=1, dist="t")
+        estimates = model.fit(disp="off", starting_values=estimates, show_warning=False).params
+
+
+@cache
+def arch_daily() -> float:
+    """A: the time for 1,007 daily refits."""
+    took = seconds(lambda: refit_arch(1))
+    show("A: arch GJR-t refitted daily for 1,007 days", took, "s")
+    return took
+
+
+def command(
+    *arguments: Any, cache_folder: Any, cores: set[int] | None = None
+) -> tuple[float, float]:
+    """Seconds and peak gigabytes of a whole smc-stack process."""
+    start = time.perf_counter()
+    process = subprocess.Popen(
+        [sys.executable, "-m", "smc_stack", *map(str, arguments)],
+        env={**os.environ, "SMC_STACK_CACHE": str(cache_folder)},
+        stdout=subprocess.DEVNULL,
+        stderr=subprocess.DEVNULL,
+        preexec_fn=(lambda: os.sched_setaffinity(0, cores)) if cores else None,
+    )
+    _, status, usage = os.wait4(process.pid, 0)
+    if status:
+        raise RuntimeError(f"smc-stack {arguments} failed")
+    per_gigabyte = 1e9 if sys.platform == "darwin" else 1e6
+    return time.perf_counter() - start, usage.ru_maxrss / per_gigabyte
+
+
+def drifting_returns(steps: int, seed: int = 0) -> pd.Series:
+    """GARCH-t returns whose level of volatility wanders, as a market's does."""
+    given = {"mu": 0.0, "omega": 0.03, "alpha": 0.08, "beta": 0.89, "nu": 5.0}
+    y = ss.simulate(ss.models.garch(innovations="t"), steps, parameters=given, seed=seed)["y"]
+    phase = np.random.default_rng(seed).normal(0, 0.02, steps).cumsum()
+    return (0.01 * y * np.exp(0.6 * np.sin(phase))).rename("return")
+
+
+def write(series: pd.Series | pd.DataFrame, path: Path) -> Path:
+    series.to_csv(path, index=False)
+    return path

@@ -1,0 +1,113 @@
+"""The filter against arch, a bare loop and the package `particles`."""
+
+import statistics
+import subprocess
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from common import arch_daily, refit_arch, seconds, show
+from jax.scipy.special import gammaln
+
+import smc_stack as ss
+from smc_stack.compute import compiled
+
+
+def one_filter(options: Namespace) -> None:
+    experts, returns = {"gjr": ss.SMC(ss.models.gjr_garch(innovations="t"))}, ss.sp500()
+    seeds = iter(range(100))
+
+    def run() -> None:
+        ss.Stack(experts, "equal", seed=next(seeds)).update(returns)
+
+    first = seconds(run)
+    took, daily = seconds(run, 15), arch_daily()
+    show("arch refitted every 20 days", seconds(lambda: refit_arch(20)), "s")
+    show("compiling the GJR-t filter", first - took, "s")
+    show("GJR-t filter, 1,257 days", took, "s")
+    show("A over the filter", daily / took, "x")
+
+
+@compiled
+def _bare(parameters: Any, y: Any) -> Any:
+    mu, omega, alpha, gamma, beta, nu = parameters
+
+    def step(state: Any, y_t: Any) -> Any:
+        (variance, total), square = state, (y_t - mu) ** 2
+        total -= jnp.log(variance) + (nu + 1) * jnp.log(1 + square / (variance * (nu - 2)))
+        return (omega + (alpha + gamma * (y_t < mu)) * square + beta * variance, total), None
+
+    total = jax.lax.scan(step, (jnp.ones_like(mu), jnp.zeros_like(mu)), y)[0][1]
+    return total / 2 + len(y) * (gammaln(nu / 2 + 0.5) - gammaln(nu / 2) - jnp.log(nu - 2) / 2)
+
+
+def replay(options: Namespace) -> None:
+    stack = ss.Stack({"gjr": ss.SMC(ss.models.gjr_garch(innovations="t"))}, "equal")
+    stack.update(np.tile(ss.sp500(), 3))
+    [runner], [state] = stack._engine.runners, stack._engine.started()
+    engine, chain = runner.engine_of(state), state.chains[0]
+    typical = np.array([0.05, 0.04, 0.02, 0.3, 0.8, 5.0], np.float32)[:, None].repeat(1000, 1)
+    y = chain.y.astype(np.float32)
+    calls = lambda: engine.evaluate(chain, chain.cloud), lambda: np.asarray(_bare(typical, y))
+    ours, bare = np.median([[seconds(call) for call in calls] for _ in range(41)], axis=0)
+    show("replay, per particle and step", 1e6 * ours / len(y), "ns")
+    show("replay over a bare hand-written loop", ours / bare, "x")
+
+
+def tables(options: Namespace) -> None:
+    experts, returns, times = ss.Stack().experts, ss.sp500(), []
+    for _ in range(4):
+        stack = ss.Stack(experts)
+        times.append(
+            [
+                seconds(lambda s=stack: s.update(returns)),
+                seconds(lambda s=stack: s.history.forecasts),
+            ]
+        )
+    filtering, tabulating = np.median(times[1:], axis=0)
+    show("default bank, filtering 1,257 days", filtering, "s")
+    show("its forecast table, over the filtering", tabulating / filtering, "x")
+
+
+def live_step(options: Namespace) -> None:
+    returns, stack = ss.sp500(), ss.Stack()
+    stack.update(returns[:-300])
+    rows = [returns[day : day + 1] for day in range(len(returns) - 300, len(returns))]
+    steps = [seconds(lambda row=row: stack.update(row)) for row in rows[:200]]
+    read = [
+        seconds(lambda row=row: (stack.update(row), stack.predict().quantile(0.01)))
+        for row in rows[200:]
+    ]
+    show("one more observation, default bank, median", 1e3 * statistics.median(steps), "ms")
+    show("  mean, with rejuvenations and deferred tables", 1e3 * statistics.mean(steps[64:]), "ms")
+    show("  median, with the next 1% quantile", 1e3 * statistics.median(read), "ms")
+    show(
+        "the first median over one arch refit",
+        statistics.median(steps) / (arch_daily() / 1007),
+        "x",
+    )
+
+
+def latent(options: Namespace) -> None:
+    y, outer, inner = 100 * ss.sp500()[:200], 100, 100
+    model = ss.models.stochastic_volatility(leverage=True, mean="zero")
+    experts = {"sv": ss.SMC(model, particles=outer, inner_particles=inner, scale=1.0)}
+    first, took = (seconds(lambda: ss.Stack(experts, "equal").update(y)) for _ in range(2))
+    show("SMC², 100 x 100 particles, 200 days, 5 moves", took, "s")
+    show("  with compiling", first, "s")
+    if not options.particles_python:
+        print("  no peer: give --particles-python, as `make bench` does")
+        return
+    peer = [
+        options.particles_python,
+        str(Path(__file__).with_name("particles_peer.py")),
+        str(outer),
+        str(inner),
+    ]
+    theirs = subprocess.run(
+        peer, input=" ".join(map(str, y)), capture_output=True, text=True, check=True
+    )
+    show("`particles` over ours", float(theirs.stdout) / took, "x")

@@ -1,0 +1,42 @@
+"""Run the benchmarks. Each compares with a peer, or with itself, in the same run.
+
+python benchmarks/run.py [NAME]... [--long-series FILE] [--particles-python PYTHON]
+"""
+
+import argparse
+import os
+import platform
+import tempfile
+from pathlib import Path
+
+import combining
+import filtering
+import jax
+import scaling
+
+BENCHMARKS = {
+    "filter": filtering.one_filter,
+    "replay": filtering.replay,
+    "tables": filtering.tables,
+    "live": filtering.live_step,
+    "latent": filtering.latent,
+    "ons": combining.ons,
+    "command": scaling.whole_command,
+    "reader": scaling.reader,
+    "long": scaling.long_stream,
+    "million": scaling.million_steps,
+    "panel": scaling.panel,
+}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", metavar="NAME", help=", ".join(BENCHMARKS))
+    parser.add_argument("--long-series", type=Path, help="real prices for the long stream")
+    parser.add_argument("--particles-python", help="an interpreter with the package `particles`")
+    options = parser.parse_args()
+    print(f"{os.cpu_count()} cores, Python {platform.python_version()}, JAX {jax.__version__}")
+    with tempfile.TemporaryDirectory() as scratch:
+        options.scratch = Path(scratch)
+        for name in options.names or BENCHMARKS:
+            print(name, flush=True)
+            BENCHMARKS[name](options)

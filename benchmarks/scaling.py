@@ -1,0 +1,105 @@
+"""Whole processes: one series, a large file, a long stream and a panel."""
+
+import json
+import os
+from argparse import Namespace
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from common import arch_daily, command, drifting_returns, seconds, show, write
+
+import smc_stack as ss
+from smc_stack.stack.bank import DEFAULT_BANK
+
+
+def _forecast(options: Namespace, *arguments: object, cache: str = "cache") -> tuple[float, float]:
+    out = ("--no-report", "--overwrite", "--out", options.scratch / "run")
+    return command("forecast", *arguments, *out, cache_folder=options.scratch / cache)
+
+
+def whole_command(options: Namespace) -> None:
+    cold, cold_memory = _forecast(options, cache="fresh")
+    warm, memory = np.median([_forecast(options, cache="fresh") for _ in range(3)], axis=0)
+    daily = arch_daily()
+    show("smc-stack forecast --no-report, warm cache", warm, "s")
+    show("  over A", warm / daily, "x")
+    show("  with an empty cache, over A", cold / daily, "x")
+    show("  peak memory, warm", memory, "GB")
+    show("  peak memory, empty cache", cold_memory, "GB")
+
+
+def reader(options: Namespace) -> None:
+    times = pd.date_range("2020-01-01", periods=10**6, freq="min", name="date")
+    prices = 100 * np.exp(np.random.default_rng(0).normal(0, 1e-3, 10**6).cumsum())
+    path = options.scratch / "million.csv"
+    pd.Series(prices.round(4), times, name="close").to_csv(path)
+    ours = seconds(lambda: ss.read_returns(path), 3)
+    show("reading a million rows", ours, "s")
+    show(
+        "  over pandas.read_csv with dates",
+        ours / seconds(lambda: pd.read_csv(path, parse_dates=["date"]), 3),
+        "x",
+    )
+
+
+def _score(options: Namespace) -> float:
+    return json.loads(Path(options.scratch, "run", "summary.json").read_text())["log_score"]
+
+
+def long_stream(options: Namespace) -> None:
+    returns = (
+        ss.read_returns(options.long_series) if options.long_series else drifting_returns(57_600)
+    )
+    tenth = write(returns[-len(returns) // 10 :], options.scratch / "tenth.csv")
+    _forecast(options, tenth)
+    short, short_memory = _forecast(options, tenth)
+    long, long_memory = _forecast(options, write(returns, options.scratch / "all.csv"))
+    show(f"default bank, {len(returns):,} rows", long, "s")
+    show("  time over that of the last tenth", long / short, "x")
+    show("  peak memory over that of the last tenth", long_memory / short_memory, "x")
+    bounded = _score(options)
+    exact = {
+        name: ss.SMC(
+            getattr(ss.models, keys["model"])(**{k: v for k, v in keys.items() if k != "model"}),
+            memory="unlimited",
+        )
+        for name, keys in DEFAULT_BANK.items()
+    }
+    stack = ss.Stack(exact, forecasts=False)
+    show("  unlimited memory, without tables", seconds(lambda: stack.update(returns)), "s")
+    show(
+        "  mean log score, less that of unlimited memory",
+        bounded - stack.history.log_scores["stack"].mean(),
+    )
+    experts = {"gjr": ss.SMC(ss.models.gjr_garch(innovations="t"))}
+    _, short, long = (
+        seconds(lambda y=y: ss.Stack(experts, "equal", forecasts=False).update(y))
+        for y in (returns[:300], returns[-len(returns) // 10 :], returns)
+    )
+    show("one GJR-t filter alone: time over that of the last tenth", long / short, "x")
+
+
+def million_steps(options: Namespace) -> None:
+    returns = drifting_returns(10**6)
+    stack = ss.Stack({"gjr": ss.SMC(ss.models.gjr_garch(innovations="t"))}, forecasts=False)
+    show("a million simulated steps, GJR-t", seconds(lambda: stack.update(returns)), "s")
+    show("  scores that are not finite", np.sum(~np.isfinite(stack.history.log_scores["stack"])))
+
+
+def panel(options: Namespace) -> None:
+    wide = pd.DataFrame({f"S{seed}": drifting_returns(1258, seed) for seed in range(40)})
+    first, second = sorted(os.sched_getaffinity(0))[:2]
+
+    def run(table: pd.DataFrame, out: str, cores: set[int]) -> float:
+        flags = ("--out", options.scratch / out, "--workers", len(cores))
+        path = write(table, options.scratch / "wide.csv")
+        return command("panel", path, *flags, cache_folder=options.scratch / "cache", cores=cores)[
+            0
+        ]
+
+    run(wide.iloc[:300, :2], "compiles", {first, second})
+    one, two = run(wide[:-1], "one", {first}), run(wide[:-1], "two", {first, second})
+    show("40 series of 1,257 days, default bank, one single-core worker", one, "s")
+    show("  over two workers", one / two, "x")
+    show("  adding a day to all 40, two workers", run(wide, "two", {first, second}), "s")
