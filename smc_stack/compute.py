@@ -72,11 +72,10 @@ def usable_cores() -> int:
 def side_by_side(function: Callable[[T], U], items: Iterable[T], threads: bool = True) -> list[U]:
     """Map over threads; compiled programs release the interpreter lock."""
     items = list(items)
-    # A spare thread keeps the cores busy while another holds the interpreter lock.
-    workers = min(usable_cores() + 1, len(items))
-    if workers < 2 or usable_cores() < 2 or not threads:
+    if not threads or len(items) < 2 or usable_cores() < 2:
         return [function(item) for item in items]
-    pool = ThreadPoolExecutor(workers)
+    # A spare thread keeps the cores busy while another holds the interpreter lock.
+    pool = ThreadPoolExecutor(usable_cores() + 1)
     try:
         return list(pool.map(function, items))
     finally:

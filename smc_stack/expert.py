@@ -6,6 +6,7 @@ Users implement `Expert`: three pure functions over a state. The stack itself sp
 """
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from itertools import accumulate
 from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
@@ -110,7 +111,12 @@ class Runner(Protocol):
 
     def start(self, seed: int, y: np.ndarray, x: np.ndarray) -> Any: ...
 
-    def run(self, state: Any, y: np.ndarray, x: np.ndarray) -> tuple[Any, Block]: ...
+    def launch(self, state: Any, y: np.ndarray, x: np.ndarray) -> Any:
+        """Begin `run` without waiting for it, so that the waits of a live step overlap."""
+
+    def run(
+        self, state: Any, y: np.ndarray, x: np.ndarray, launched: Any = None
+    ) -> tuple[Any, Block]: ...
 
     def next_densities(self, state: Any, x: np.ndarray) -> Densities: ...
 
@@ -154,8 +160,8 @@ class Joined:
 
     def __init__(self, parts: Sequence[Densities]) -> None:
         self.parts = parts
-        self.starts = np.cumsum([0, *(part.length for part in parts)])
-        self.length = int(self.starts[-1])
+        self.starts = [0, *accumulate(part.length for part in parts)]
+        self.length = self.starts[-1]
         self.discrete = any(part.discrete for part in parts)
         self.states_moments = all(part.states_moments for part in parts)
 

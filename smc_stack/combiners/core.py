@@ -15,7 +15,7 @@ from smc_stack.compute import compiled, in_float64, padded, spans
 from smc_stack.errors import InputError, check_number, unknown, users_error
 
 Prior = Sequence[float] | Mapping[str, float] | None
-_ROWS = 512
+_ROWS = 256
 
 
 @dataclass(frozen=True, repr=False)

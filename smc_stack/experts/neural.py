@@ -32,7 +32,8 @@ def _solve(diagonal: Any, factor: Any, vector: Any) -> Any:
     """(diag(diagonal) + factorᵀ factor)⁻¹ vector, by Woodbury's identity."""
     root = jax.lax.rsqrt(diagonal)
     scaled, vector = factor * root, vector * root
-    inner = jnp.eye(len(factor)) + scaled @ scaled.T
+    # XLA multiplies a long, thin matrix several times faster by vectors than by a matrix.
+    inner = jnp.eye(len(factor)) + jax.lax.map(lambda row: scaled @ row, scaled)
     return (vector - jnp.linalg.solve(inner, scaled @ vector) @ scaled) * root
 
 
@@ -195,4 +196,8 @@ class NeuralNetwork(Regressor):
         )
         strengths, directions = jnp.linalg.eigh(gram)  # the weakest first
         after["diagonal"] = state["diagonal"] + (directions[:, 0] @ factor) ** 2
-        return {**after, "factor": directions[:, 1:].T @ factor, "strengths": strengths[1:]}
+        return {
+            **after,
+            "factor": jax.lax.map(lambda row: row @ factor, directions.T[1:]),
+            "strengths": strengths[1:],
+        }

@@ -159,13 +159,19 @@ class Scanned:
             lambda a, b: np.asarray(a, np.result_type(np.asarray(a), b.dtype)), state, after
         )
 
-    def run(self, state: Any, y: np.ndarray, x: np.ndarray) -> tuple[Any, Block]:
+    def launch(self, state: Any, y: np.ndarray, x: np.ndarray) -> Any:
+        return _run(
+            self.code, state, padded(y[:_ROWS], _ROWS), padded(x[:_ROWS], _ROWS), min(len(y), _ROWS)
+        )
+
+    def run(
+        self, state: Any, y: np.ndarray, x: np.ndarray, launched: Any = None
+    ) -> tuple[Any, Block]:
         scores, parts, failure = [np.zeros(0)], [], None
         for span in spans(len(y), _ROWS):
             count = span.stop - span.start
-            state, score, leaves = _run(
-                self.code, state, padded(y[span], _ROWS), padded(x[span], _ROWS), count
-            )
+            state, score, leaves = launched or self.launch(state, y[span], x[span])
+            launched = None
             score = np.asarray(score)[:count]
             if not (score < np.inf).all():
                 count, failure = int(np.argmin(score < np.inf)), "its density is NaN or infinite"

@@ -117,11 +117,11 @@ def _parse(text: str, delimiter: str, width: int) -> tuple[pd.DataFrame, np.ndar
             )
     try:
         table = arrow_csv.read_csv(
-            io.BytesIO((text + "\n").encode()),
+            io.BytesIO((text if text.endswith("\n") else text + "\n").encode()),
             arrow_csv.ReadOptions(column_names=names, use_threads=False, block_size=2**24),
             arrow_csv.ParseOptions(
                 delimiter=delimiter,
-                newlines_in_values=True,
+                newlines_in_values='"' in text,
                 ignore_empty_lines=False,
                 invalid_row_handler=keep,
             ),

@@ -1,6 +1,7 @@
 """Columns of text as numbers, in whichever convention the file itself shows."""
 
 import re
+from contextlib import suppress
 
 import numpy as np
 import pandas as pd
@@ -61,12 +62,13 @@ def votes(cells: pd.Series) -> tuple[int, int]:
 
 def parse(cells: pd.Series, decimal: str) -> tuple[np.ndarray, np.ndarray]:
     """Numbers, NaN where missing, and which cells are not numbers at all."""
+    if decimal == ".":
+        with suppress(pa.ArrowInvalid):
+            return _cast(cells, (cells == "").to_numpy(bool)), np.zeros(len(cells), bool)
     absent = missing(cells)
     if decimal == ".":
-        try:
+        with suppress(pa.ArrowInvalid):
             return _cast(cells, absent), np.zeros(len(cells), bool)
-        except pa.ArrowInvalid:
-            pass
     bare = _bare(cells)
     valid = bare.str.fullmatch(_pattern(decimal)).to_numpy(bool)
     plain = bare.str.replace(rf"[^-+\d{decimal}eEinf]", "", regex=True).str.replace(",", ".")

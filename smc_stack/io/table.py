@@ -117,7 +117,8 @@ def _kind(cell: str) -> str:
 
 
 def _usual_kind(cells: pd.Series) -> str:
-    present = cells[~numbers.missing(cells)] if len(cells) < 10**5 else cells[cells != ""]
+    thinned = cells.iloc[:: 1 + len(cells) // 50_000]
+    present = thinned[~numbers.missing(thinned)]
     # From the end, so that in a tie the data beat their header.
     sample = present.iloc[:: -max(len(present) // _SAMPLE_ROWS, 1)]
     counts = Counter(kind for kind in map(_kind, sample) if kind != "missing")
@@ -205,9 +206,12 @@ def _labels(above: pd.DataFrame, needed: list[int], adjacent: np.ndarray) -> lis
 
 def _from_grid(found: grid.Grid, decimal: str | None) -> Table:
     cells = found.cells
-    used = (cells != "").any(axis=1) & ~cells[0].str.match(r"#(\s|$)|//")
-    comments = cells[~used & (cells[0] != "")]
-    cells, widths = cells[used], found.widths[used.to_numpy(bool)]
+    is_comment = (cells[0].str.startswith(("# ", "//")) | (cells[0] == "#")).to_numpy(bool)
+    used = (
+        np.any([(column != "").to_numpy(bool) for _, column in cells.items()], axis=0) & ~is_comment
+    )
+    comments, widths = cells[is_comment], found.widths[used]
+    cells = cells if used.all() else cells[used]
     rows = _Rows(cells)
     first, last = rows.span()
     # NumPy writes its header as a comment.
@@ -228,8 +232,9 @@ def _from_grid(found: grid.Grid, decimal: str | None) -> Table:
     body, widths = cells.iloc[first:last], widths[first:last]
     if first:
         repeated = (body[0] == cells.iloc[first - 1, 0]).to_numpy(bool, copy=True)
-        repeated[repeated] = (body[repeated] == cells.iloc[first - 1]).all(axis=1)
-        body, widths = body[~repeated], widths[~repeated]
+        if repeated.any():
+            repeated[repeated] = (body[repeated] == cells.iloc[first - 1]).all(axis=1)
+            body, widths = body[~repeated], widths[~repeated]
     _check_widths(body, widths)
     columns = [
         Column(labels[i], column.reset_index(drop=True), _usual_kind(column), i)
@@ -244,7 +249,8 @@ def _check_widths(body: pd.DataFrame, widths: np.ndarray) -> None:
     """A cell too many or too few would shift numbers into the wrong column."""
     width = body.shape[1]
     wrong = widths > width
-    if not (body.iloc[:, -1][widths == width] == "").any():  # else empty last cells may be dropped
+    ends_empty = (body.iloc[:, -1] == "").to_numpy(bool)
+    if not ends_empty[widths == width].any():  # else empty last cells may be dropped
         wrong |= (widths < width) & (widths > 1)
     for row in np.flatnonzero(wrong)[:1]:
         raise InputError(

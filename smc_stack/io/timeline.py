@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from smc_stack.errors import InputError, warn
-from smc_stack.io import dates, numbers, roles
+from smc_stack.io import dates, roles
 from smc_stack.io.options import Options
 from smc_stack.io.table import Column, Table
 from smc_stack.series import clock
@@ -30,7 +30,7 @@ def read_times(table: Table, column: Column | None, options: Options) -> Timelin
             table.lines if table.from_python else pd.RangeIndex(len(table.lines)), None, None
         )
     cells, layout = column.cells, None
-    absent = numbers.missing(cells) if column.is_text else cells.isna().to_numpy()
+    absent = (cells == "").to_numpy(bool) if column.is_text else cells.isna().to_numpy()
     for row in np.flatnonzero(absent)[:1]:
         raise InputError(
             f"{table.where(row)} has a value but no time in column {column.name!r}. Correct or remove it."

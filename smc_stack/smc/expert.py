@@ -1,8 +1,9 @@
 """`SMC`: a NumPyro model and its particle filter, as an expert."""
 
 import itertools
+import math
 from collections.abc import Callable, Iterator, Sequence
-from functools import partial
+from functools import partial, reduce
 from typing import Any, NamedTuple
 
 import jax
@@ -181,18 +182,21 @@ class SMCRunner:
         fitted = -0.5 - np.log(np.sqrt(2 * np.pi) * y.std() / state.scale)
         return float(fitted - np.quantile(likelihood, 0.97, method="nearest") / len(y))
 
-    def run(self, state: SMCState, y: np.ndarray, x: np.ndarray) -> tuple[SMCState, Block]:
-        engine, log_scale = self.engine_of(state), np.log(state.scale)
-        with np.errstate(over="ignore"):
-            outcomes = side_by_side(
-                partial(_run_chain, engine, y / state.scale, x / state.x_scale), state.chains
-            )
+    def launch(self, state: SMCState, y: np.ndarray, x: np.ndarray) -> list[Any]:
+        engine = self.engine_of(state)
+        return [engine.launch(chain, y / state.scale, x / state.x_scale) for chain in state.chains]
+
+    def run(
+        self, state: SMCState, y: np.ndarray, x: np.ndarray, launched: Any = None
+    ) -> tuple[SMCState, Block]:
+        engine, log_scale = self.engine_of(state), math.log(state.scale)
+        run_chain = partial(_run_chain, engine, y / state.scale, x / state.x_scale)
+        starts = zip(state.chains, launched or itertools.repeat(None), strict=False)
+        outcomes = side_by_side(lambda start: run_chain(*start), starts, threads=not launched)
         chains, segments, failures = zip(*outcomes, strict=True)
-        scores = [
-            np.concatenate([np.zeros(0), *(s.trace[:, 0] for s in chain)]) for chain in segments
-        ]
+        scores = [np.concatenate([y[:0], *(s.trace[:, 0] for s in chain)]) for chain in segments]
         length = min(map(len, scores))
-        pooled = np.logaddexp.reduce([score[:length] for score in scores]) - np.log(len(scores))
+        pooled = reduce(np.logaddexp, (score[:length] for score in scores)) - math.log(len(scores))
 
         def records() -> Records:
             return records_of(engine, segments, log_scale, partial(self.in_data_units, state))
@@ -302,12 +306,12 @@ def _ancestors(chain: FilterState, random: np.random.Generator, count: int) -> n
 
 
 def _run_chain(
-    engine: Filter, y: np.ndarray, x: np.ndarray, state: FilterState
+    engine: Filter, y: np.ndarray, x: np.ndarray, state: FilterState, launched: Any
 ) -> tuple[FilterState, list[Segment], str | None]:
     first, segments = state.steps, list[Segment]()
     while (done := state.steps - first) < len(y):
         try:
-            after, segment = engine.advance(state, y[done:], x[done:])
+            after, segment = engine.advance(state, y[done:], x[done:], None if done else launched)
         except CollapseError as error:
             return state, segments, str(error)
         segments.append(segment)

@@ -141,22 +141,37 @@ class Filter:
         log_weights += cloud.log_last - log_total
         return self._settled(state, cloud)._replace(log_weights=log_weights, log_evidence=log_total)
 
+    @property
+    def _hop(self) -> int:
+        return -(-self.memory // 2) if self.memory else 2**62
+
+    def launch(self, state: FilterState, y: np.ndarray, x: np.ndarray) -> tuple[Rows, Forward]:
+        """Start on the rows, without waiting, until the cloud must move, the memory is full or
+        a buffer is used up."""
+        length = min(FORWARD_ROWS, self._hop - state.steps % self._hop)
+        rows = self.next_rows(state, y[:length], x[:length])
+        return rows, self.forward(
+            state.cloud, state.log_weights, rows, no_questions(self.model.dtype)
+        )
+
     def advance(
-        self, state: FilterState, y: np.ndarray, x: np.ndarray
+        self,
+        state: FilterState,
+        y: np.ndarray,
+        x: np.ndarray,
+        launched: tuple[Rows, Forward] | None = None,
     ) -> tuple[FilterState, Segment]:
-        """Take rows until the cloud must move, the memory is full or a buffer is used up."""
-        hop = -(-self.memory // 2) if self.memory else 2**62
-        length = min(FORWARD_ROWS, hop - state.steps % hop)
-        rows, cloud = self.next_rows(state, y[:length], x[:length]), state.cloud
-        reached = self.forward(cloud, state.log_weights, rows, no_questions(self.model.dtype))
+        """Take one segment of the rows, and move the cloud if it needs that."""
+        rows, reached = launched or self.launch(state, y, x)
+        cloud, hop = state.cloud, self._hop
         trace = np.asarray(reached.trace)
-        trace = trace[trace[:, 2] != -1]
-        done = rows.header[0] = len(trace)
-        evidence = np.cumsum([state.log_evidence, *trace[:, 1]])
+        done = rows.header[0] = np.count_nonzero(trace[:, 2] != -1)
+        trace = trace[:done].copy()
+        evidence = np.append(state.log_evidence, trace[:, 1]).cumsum()
         trace[:, 1] = evidence[1:]
         segment = Segment(cloud, state.log_weights, rows, trace)
         state = state._replace(
-            steps=state.steps + done,
+            steps=state.steps + int(done),
             cloud=cloud._replace(carry=reached.carry, log_past=reached.log_target),
             log_weights=reached.log_weights,
             log_evidence=evidence[-1],

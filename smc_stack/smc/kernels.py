@@ -75,7 +75,23 @@ def prepare(graph: Graph, numbers: Any, position: Any) -> Prepared:
         outputs = graph.run(*Prepared._fields, position=position, numbers=list(numbers))
         return Prepared(outputs[0][0], outputs[1][0], *outputs[2:])
 
-    return jax.vmap(one)(position)
+    prepared = jax.vmap(one)(position)
+    return prepared._replace(constants=pack_constants(prepared.constants))
+
+
+def pack_constants(constants: list[Any]) -> list[Any]:
+    """Real scalars as the rows of one array, since every buffer slows a live step down."""
+    scalars = [c for c in constants if c.ndim == 1 and c.dtype.kind == "f"]
+    others = [c for c in constants if c.ndim != 1 or c.dtype.kind != "f"]
+    return [jnp.stack(scalars), *others] if scalars else others
+
+
+def _unpacked(step: Step, packed: list[Any]) -> list[Any]:
+    shapes = [step.graph.shapes[slot] for slot in step.graph.inputs["constants"]]
+    is_scalar = [not like.shape and like.dtype.kind == "f" for like in shapes]
+    scalars, others = iter(packed[0] if any(is_scalar) else ()), iter(packed[any(is_scalar) :])
+    pairs = zip(shapes, is_scalar, strict=True)
+    return [next(scalars if flag else others).astype(like.dtype) for like, flag in pairs]
 
 
 def each(
@@ -91,7 +107,9 @@ def each(
         return step.graph.run(*outputs, constants=constants, carry=carry, key=key, **shared)
 
     inner = jax.vmap(one, (None, 0, 0)) if step.latent else one
-    return jax.vmap(inner)(constants, carry[:-1], keys_for(row["key"], *carry[-1].shape[:-1]))
+    return jax.vmap(inner)(
+        _unpacked(step, constants), carry[:-1], keys_for(row["key"], *carry[-1].shape[:-1])
+    )
 
 
 def without_nan(log_density: Any) -> Any:

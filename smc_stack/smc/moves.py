@@ -12,7 +12,7 @@ from jax import lax
 from smc_stack.compute import as_light_key, compiled
 from smc_stack.smc.anchor import Anchor, Gaussian
 from smc_stack.smc.graph import Graph
-from smc_stack.smc.kernels import Rows, Step, prepare, replay, without_nan
+from smc_stack.smc.kernels import Rows, Step, pack_constants, prepare, replay, without_nan
 
 
 class Cloud(NamedTuple):
@@ -134,6 +134,8 @@ def move(
         shapes = [once.shapes[slot] for slot in once.outputs[output]]
         return [jnp.zeros((len(cloud.position), *like.shape), like.dtype) for like in shapes]
 
-    cloud = cloud._replace(constants=blank("constants"), parameters=blank("parameters"))
+    cloud = cloud._replace(
+        constants=pack_constants(blank("constants")), parameters=blank("parameters")
+    )
     accepted = jnp.zeros(keys.shape[:2], bool)
     return lax.fori_loop(jnp.uint32(0), plan.moves + 1, body, (cloud, accepted))

@@ -198,6 +198,8 @@ class Feed:
 
     def rows(self, y: np.ndarray, x: np.ndarray, start: int) -> np.ndarray:
         """The covariates that inform rows `start` and later; `start` is at least `depth`."""
+        if not (self.names or self.lags):
+            return x[start:, :0]
         at = np.arange(start, len(y))[:, None]
         matrix = np.hstack(
             [x[at - self._delays, self._columns], y[at - np.arange(1, self.lags + 1)]]

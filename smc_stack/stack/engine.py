@@ -170,7 +170,7 @@ class Engine:
             )
 
     def _advance(
-        self, index: int, y: np.ndarray, x: np.ndarray, warmup: Observations | None
+        self, index: int, y: np.ndarray, x: np.ndarray, warmup: Observations | None, launched: Any
     ) -> _Outcome:
         """One expert's whole share of the work, so that no thread waits for another's start."""
         name, runner = self.names[index], self.runners[index]
@@ -182,7 +182,7 @@ class Engine:
                 state, early = runner.run(runner.start(seed, early_y, early_x), early_y, early_x)
         block = None
         if len(y) and name not in self.progress.failures and not (early and early.failure):
-            state, block = runner.run(state, y, x)
+            state, block = runner.run(state, y, x, launched)
             if self.tabulates_at_once and self.classes is None:
                 block = block._replace(curves=tabulate(block.densities))
         self.on_progress(name, len(y))
@@ -193,16 +193,24 @@ class Engine:
         y = np.concatenate([progress.tail[0], rows.y])
         x = np.concatenate([progress.tail[1], rows.x])
 
+        inputs = [feed.rows(y, x, len(y) - count) for feed in self.feeds]
+        is_live = count < _THREADS_FROM and not warmup
+        launched = [
+            runner.launch(self.started()[i], rows.y, inputs[i])
+            if is_live and self.names[i] not in progress.failures
+            else None
+            for i, runner in enumerate(self.runners)
+        ]
+
         def advance(index: int) -> Any:
             if index < 0:  # the combiner compiles while the experts do
                 return warmup and self.running.weights(progress.combiner)
-            return self._advance(
-                index, rows.y, self.feeds[index].rows(y, x, len(y) - count), warmup
-            )
+            return self._advance(index, rows.y, inputs[index], warmup, launched[index])
 
-        # Banks tend to list their slowest experts last, and those should start first.
-        order = range(len(self.names) - 1, -2, -1)
-        outcomes = side_by_side(advance, order, count >= _THREADS_FROM or bool(warmup))[-2::-1]
+        # Banks tend to list their slowest experts last, and among threads those should go first.
+        order = sorted(range(-1, len(self.names)), reverse=not is_live)
+        results = dict(zip(order, side_by_side(advance, order, not is_live), strict=True))
+        outcomes = [results[index] for index in range(len(self.names))]
         scores = np.full((count, len(self.names)), np.nan)
         for column, (_, early, block) in enumerate(outcomes):
             if early:
