@@ -28,7 +28,7 @@ def seconds(call: Callable[[], Any], repeats: int = 1) -> float:
 
 
 def show(what: str, value: float, unit: str = "") -> None:
-    print(f"  {what:<66}{value:>10.4g} {unit}", flush=True)
+    print(f"  {what:<66}{value:>10.5g} {unit}", flush=True)
 
 
 def refit_arch(every: int) -> None:

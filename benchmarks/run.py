@@ -1,6 +1,6 @@
 """Run the benchmarks. Each compares with a peer, or with itself, in the same run.
 
-python benchmarks/run.py [NAME]... [--long-series FILE] [--particles-python PYTHON]
+python benchmarks/run.py [NAME]... [--series FILE...] [--long-series FILE] [--particles-python PYTHON]
 """
 
 import argparse
@@ -9,12 +9,15 @@ import platform
 import tempfile
 from pathlib import Path
 
+import accuracy
 import combining
 import filtering
 import jax
 import scaling
 
 BENCHMARKS = {
+    "accuracy": accuracy.against_arch,
+    "richer": accuracy.richer_models,
     "filter": filtering.one_filter,
     "replay": filtering.replay,
     "tables": filtering.tables,
@@ -31,6 +34,7 @@ BENCHMARKS = {
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", metavar="NAME", help=", ".join(BENCHMARKS))
+    parser.add_argument("--series", type=Path, nargs="+", default=[], help="prices, for accuracy")
     parser.add_argument("--long-series", type=Path, help="real prices for the long stream")
     parser.add_argument("--particles-python", help="an interpreter with the package `particles`")
     options = parser.parse_args()

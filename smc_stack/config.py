@@ -134,9 +134,11 @@ class Modules:
             return found
         if not callable(found):
             raise InputError(
-                f"{reference} must be a NumPyro model, a function that returns one, or an expert's class."
+                f"{reference} must be a NumPyro model, a function that returns one, or an "
+                "expert's class."
             )
-        first, *rest = [*inspect.signature(found).parameters.values(), None]
+        declared = list(inspect.signature(found).parameters.values())
+        first = next(iter(declared), None)
         is_model = (
             first is not None
             and first.kind is not first.KEYWORD_ONLY
@@ -146,7 +148,7 @@ class Modules:
         if not is_model:
             return filtered(found, keys)
         arguments = {key: value for key, value in keys.items() if key not in SMC_KEYS}
-        known = [argument.name for argument in rest if argument]
+        known = [argument.name for argument in declared[1:]]
         for key in arguments.keys() - set(known):
             raise unknown("key", key, [*known, *SMC_KEYS])
         model = functools.partial(found, **arguments) if arguments else found

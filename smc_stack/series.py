@@ -25,7 +25,8 @@ def one_column(data: Any) -> tuple[np.ndarray, pd.Index | None]:
             f" ({', '.join(map(str, data.columns[:8]))})" if isinstance(data, pd.DataFrame) else ""
         )
         raise InputError(
-            f"The observations must be one column, but have shape {values.shape}{names}. Choose one."
+            f"The observations must be one column, but have shape {values.shape}{names}. Choose "
+            "one."
         )
     return values, index
 

@@ -1,5 +1,7 @@
 """The filter against quadrature, NUTS, closed forms and itself."""
 
+import itertools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -30,7 +32,7 @@ def by_quadrature(y, top):
     omega, alpha = np.meshgrid(np.linspace(0.005, top, 400), np.linspace(0.002, 0.998, 250))
     log_joint = stats.gamma.logpdf(omega, 2, scale=0.5) + stats.beta.logpdf(alpha, 2, 3)
     log_joint += stats.norm.logpdf(y[0])
-    for previous, value in zip(y, y[1:], strict=False):
+    for previous, value in itertools.pairwise(y):
         variance = omega + alpha * previous**2
         log_joint -= 0.5 * (np.log(2 * np.pi * variance) + value**2 / variance)
     cell = (omega[0, 1] - omega[0, 0]) * (alpha[1, 0] - alpha[0, 0])

@@ -177,7 +177,7 @@ def test_priors_can_be_replaced_or_fixed(returns):
     )
     stack = alone(ss.SMC(model), returns[:100])
     posterior = draws(stack)
-    assert 0.3 <= posterior["alpha"].min() and posterior["beta"].max() <= 0.6
+    assert posterior["alpha"].min() >= 0.3 and posterior["beta"].max() <= 0.6
     assert (posterior["mu"] == 0).all()
     stack.save("run")
     assert ss.Stack.load("run").predict().std() == stack.predict().std()

@@ -49,7 +49,7 @@ def chart():
         "validRanges": ["1d", "5d", "max"],
     }
     quote = {
-        **dict.fromkeys(["open", "high", "low", "close"], [2 * close + 5 for close in CLOSES]),
+        **{name: [2 * close + 5 for close in CLOSES] for name in ("open", "high", "low", "close")},
         "volume": [1000] * 60,
     }
     indicators = {"quote": [quote], "adjclose": [{"adjclose": CLOSES}]}

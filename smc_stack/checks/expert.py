@@ -75,7 +75,8 @@ def check_expert(expert: Any, y: Any = None, x: Any = None, *, warmup: int = 30)
         require(
             holds,
             "no look-ahead",
-            "changing later data changed an earlier forecast; keep all that it learns in its state, and draw only from its key",
+            "changing later data changed an earlier forecast; keep all that it learns in its "
+            "state, and draw only from its key",
         )
     )
 

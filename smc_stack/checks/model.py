@@ -54,7 +54,8 @@ class ModelCheck:
             f"state: {listed(self.state)}",
             f"latent sites: {listed(self.latent)}",
             "look-ahead: none found",
-            f"prior predictive: {middle:.3g} times the data's size (90% of draws from {low:.3g} to {high:.3g})",
+            f"prior predictive: {middle:.3g} times the data's size (90% of draws from {low:.3g} "
+            f"to {high:.3g})",
             *([] if self.nuts is None else [self.nuts.to_string(float_format="{:.4g}".format)]),
             *([f"problem: {problem}" for problem in self.problems] or ["no problems"]),
         ]
@@ -97,7 +98,8 @@ def check_model(
     )
     if ratio[0] > 3 or ratio[2] < 1 / 3:
         problems.append(
-            'The priors are far from the data\'s scale. Set scale to "auto" if they suit data of unit size, or to 0.01 if they suit percent returns.'
+            'The priors are far from the data\'s scale. Set scale to "auto" if they suit '
+            "data of unit size, or to 0.01 if they suit percent returns."
         )
     comparison = None
     if nuts:
@@ -109,7 +111,8 @@ def check_model(
         comparison = _side_by_side(runner.posterior(state), _nuts(runner, state, y, inputs, seed))
         if len(apart := comparison.index[comparison["gap_in_sd"].abs() > 0.5]):
             problems.append(
-                f"The filter and NUTS disagree on {', '.join(apart)}. Raise particles and moves, or look for a second mode."
+                f"The filter and NUTS disagree on {', '.join(apart)}. Raise particles and moves, "
+                "or look for a second mode."
             )
 
     def shapes(sites: dict[str, Any]) -> dict[str, tuple[int, ...]]:
@@ -136,7 +139,8 @@ def _nuts(runner: SMCRunner, state: Any, y: np.ndarray, x: np.ndarray, seed: int
     adapted = runner.engine_of(state).model
     if not adapted.dimension or any(site.dtype.kind != "f" for site in adapted.latent.values()):
         raise InputError(
-            "NUTS needs parameters, and cannot sample a discrete latent site. Check this model without it."
+            "NUTS needs parameters, and cannot sample a discrete latent site. Check this model "
+            "without it."
         )
     data = [y / state.scale, *([] if adapted.x_shape is None else [x / state.x_scale])]
     kernel = NUTS(runner.model, init_strategy=init_to_median, target_accept_prob=0.9)

@@ -57,7 +57,8 @@ def simulate(
     y, tracked = simulate_series(engine, position, rows, derive_seed(seed, "steps"))
     if not np.isfinite(y).all():
         raise InputError(
-            f"The series broke down at step {np.isfinite(y).argmin()}. Give parameters that keep the variance positive and stationary."
+            f"The series broke down at step {np.isfinite(y).argmin()}. Give parameters that keep "
+            "the variance positive and stationary."
         )
     table = pd.DataFrame(
         {name: values[:, 0] for name, values in scalar_sites({"y": y, **tracked}).items()}

@@ -73,7 +73,8 @@ def print_summary(summary: dict[str, Any]) -> None:
         )
 
     print(
-        f"{_printable(summary['series'])}: {summary['scored']:,} one-step forecasts, {summary['first']} to {summary['last']}\n"
+        f"{_printable(summary['series'])}: {summary['scored']:,} one-step forecasts, "
+        f"{summary['first']} to {summary['last']}\n"
     )
     rows = [
         [name, wording.score(row["log_score"]), f"{row['weight']:.3f}", volatility(row["next"])]

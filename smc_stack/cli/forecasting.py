@@ -125,7 +125,7 @@ def update(
     with opened(folder) as saved:
         tabular = daily.origin_of(saved.read, str(folder))[0].target is not None
         run = daily.reopen(
-            saved.read, str(folder), config and configs.load(config, tabular=tabular)
+            saved.read, str(folder), configs.load(config, tabular=tabular) if config else None
         )
         origin = run.origin
         run.origin = replace(
@@ -206,7 +206,8 @@ def panel(
             advance(1)
             if row["message"]:
                 say(
-                    f"{'Error' if row['status'] == 'failed' else 'Warning'}: {symbol}: {row['message']}"
+                    f"{'Error' if row['status'] == 'failed' else 'Warning'}: {symbol}: "
+                    f"{row['message']}"
                 )
 
         origin = Origin("", options=reading, horizon=horizon, report=report)

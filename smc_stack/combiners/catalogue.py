@@ -11,7 +11,7 @@ from smc_stack.combiners.newton import dons, ons
 from smc_stack.errors import InputError, call_with_keys, check_choice
 
 RULES: dict[str, Callable[..., Combiner]] = {
-    rule.__name__: rule  # type: ignore[misc]
+    rule.__name__: rule
     for rule in (auto, equal, bma, hedge, dma, eg, soft_bayes, ons, dons, hybrid, bcrp)
 }
 

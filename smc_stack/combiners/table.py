@@ -61,8 +61,9 @@ def expert_scores(log_scores: Any) -> pd.DataFrame:
             (np.isnan(values) & column.notna().to_numpy()) | (values == np.inf)
         ):
             raise InputError(
-                f"The log score of {name!r} at row {row + 1} ({table.index[row]}) is {column.iloc[row]}. "
-                "Use a number, -inf for a density of zero, or NaN for no forecast."
+                f"The log score of {name!r} at row {row + 1} ({table.index[row]}) is "
+                f"{column.iloc[row]}. Use a number, -inf for a density of zero, or NaN for no "
+                "forecast."
             )
         numbers[name] = values
     return pd.DataFrame(numbers, table.index)

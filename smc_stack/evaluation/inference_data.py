@@ -52,7 +52,7 @@ def inference_data(
         "lp": (sample, log_target),
         "log_evidence": (sample, np.broadcast_to(log_evidence[:, None], log_target.shape)),
     }
-    groups = {
+    groups: dict[str, Any] = {
         "posterior": xr.Dataset(
             variables, coords, {"inference_library": "smc_stack", "describes": units}
         ),

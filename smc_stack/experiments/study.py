@@ -1,7 +1,7 @@
 """Run an experiment's trials through every combiner, and set them beside the paper's figures."""
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -67,22 +67,16 @@ def settings_of(experiment: str, data: Path | None, models: int) -> list[Setting
     if experiment == "garch":
         if check_count("--models", models, 4, 1000) % 4:
             raise InputError("--models must be a multiple of 4: the paper has 8 and 100.")
-        large = {"trials": 3, "eg_rate": 0.1} if models >= 100 else {}
-        return [
-            Setting(
-                "garch",
-                partial(trials.garch, count=models),
-                _PUBLISHED.get(f"garch{models}", {}),
-                **large,
-            )
-        ]  # type: ignore[arg-type]
+        trial, published = partial(trials.garch, count=models), _PUBLISHED.get(f"garch{models}", {})
+        setting = Setting("garch", trial, published)
+        return [replace(setting, trials=3, eg_rate=0.1) if models >= 100 else setting]
     if experiment == "bnn":
         images, labels = datasets.mnist(data)
         return [
             Setting("bnn", partial(trials.bnn, images=images, labels=labels), _PUBLISHED["bnn"])
         ]
     if data is None:
-        remark = "No --data was given, so this runs on a simulated drifting stream, which is not in the paper."
+        remark = "Without --data this runs on a simulated drifting stream, not on the paper's data."
         return [
             Setting(
                 "gp",

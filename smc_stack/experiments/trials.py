@@ -98,7 +98,8 @@ def gp(seed: int, y: np.ndarray, x: pd.DataFrame) -> pd.DataFrame:
     """Five GPs that differ in how fast they drift. Scores are of the standardised target."""
     if len(y) <= PRETRAINING + 1:
         raise InputError(
-            f"The experiment fits on the first {PRETRAINING:,} rows and scores the rest, but there are {len(y)}."
+            f"The experiment fits on the first {PRETRAINING:,} rows and scores the rest, but "
+            f"there are {len(y)}."
         )
     early = y[:PRETRAINING][~np.isnan(y[:PRETRAINING])]
     experts = {

@@ -67,14 +67,13 @@ def simulate_horizon(
             steps.append(_describe(value, mean, variance))
             sums.append(_describe(total, total_mean, total_variance))
     index = pd.RangeIndex(1, horizon + 1, name="horizon")
-    result = HorizonForecast(
-        *(pd.DataFrame(rows, index, RISK_COLUMNS) for rows in (steps, sums)),
-        total[~np.isnan(total)],
-    )
+    each, running = (pd.DataFrame(rows, index, RISK_COLUMNS) for rows in (steps, sums))
+    result = HorizonForecast(each, running, total[~np.isnan(total)])
     if not np.isfinite(result.sums["volatility"]).all():
         warn(
             "Some steps ahead have no volatility or expected shortfall (shown as inf or NaN): the "
-            "variance does not exist, or a few explosive paths dominate it. Quantiles are unaffected."
+            "variance does not exist, or a few explosive paths dominate it. Quantiles are "
+            "unaffected."
         )
     return result
 

@@ -4,6 +4,7 @@ import datetime
 import re
 import unicodedata
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -33,7 +34,11 @@ _PARTS = (
     rf"^(?P<day>.*?)(?:(?:[T_]|,?\s+)(?P<clock>{_CLOCK})\s*(?P<half>[AaPp]\.?[Mm]\.?)?)?"
     r"\s*(?P<zone>(?:Z|UTC|GMT)?)$"
 )
-_OFFSET = r"^(?P<local>.*:\d{2}(?:[.,]\d+)?(?:\s*[AaPp][Mm])?)\s*(?:UTC|GMT)?(?P<offset>[-+]\d{2}(?::?\d{2})?)$"
+_OFFSET = (
+    r"^(?P<local>.*:\d{2}(?:[.,]\d+)?(?:\s*[AaPp][Mm])?)"
+    r"\s*(?:UTC|GMT)?(?P<offset>[-+]\d{2}(?::?\d{2})?)$"
+)
+_GROUPED = "[0-9]{1,3}([., \u00a0\u202f][0-9]{3})+"
 _ORDERS = {"%d/%m/%Y": (2, 1, 0), "%m/%d/%Y": (2, 0, 1), "%Y/%m/%d": (0, 1, 2)}
 _EPOCH_UNITS = {"s": 1e8, "ms": 1e11, "us": 1e14, "ns": 1e17}
 Locate = Callable[[int], str]
@@ -163,9 +168,9 @@ def _from_text(cells: pd.Series, where: Locate, hint: str | None) -> tuple[np.nd
     )
     clocks = _by_unique(clock + " " + half, _microseconds, "timedelta64[us]")
     readings = {
-        name: _by_unique(day, lambda t: _day(t, order), "datetime64[D]") + clocks
+        name: _by_unique(day, partial(_day, order=order), "datetime64[D]") + clocks
         for name, order in _ORDERS.items()
-    }  # noqa: B023
+    }
     valid = {name: times for name, times in readings.items() if not np.isnat(times).any()}
     if not valid:
         row = int(
@@ -198,8 +203,9 @@ def _from_text(cells: pd.Series, where: Locate, hint: str | None) -> tuple[np.nd
                 for o in (name, other)
             ]
             raise InputError(
-                f"Day and month are ambiguous through the whole file. {where(row)}: '{cells.iloc[row]}' may be "
-                f"{str(times[row])[:10]} or {str(theirs[row])[:10]}. Settle it with --date-format {options[0]} or {options[1]}."
+                f"Day and month are ambiguous through the whole file. {where(row)}: "
+                f"'{cells.iloc[row]}' may be {str(times[row])[:10]} or {str(theirs[row])[:10]}. "
+                f"Settle it with --date-format {options[0]} or {options[1]}."
             )
     return times, name, bool((zone != "").any())
 
@@ -233,11 +239,22 @@ def _with_format(cells: pd.Series, layout: str, where: Locate) -> pd.DatetimeInd
     return times
 
 
+def plain_digits(cells: pd.Series) -> pd.Series:
+    """Whole numbers without the thousands marks or ".0" that a spreadsheet gives them."""
+    if re.fullmatch(_GROUPED, cells.iloc[0]) and cells.str.fullmatch(_GROUPED).all():
+        return cells.str.replace(r"\D", "", regex=True)
+    return (
+        cells.str.replace(r"[.,]0+$", "", regex=True)
+        if re.fullmatch(r"\d+[.,]0+", cells.iloc[0])
+        else cells
+    )
+
+
 def parse(
     cells: pd.Series, where: Locate, layout: str | None, hint: str | None
 ) -> tuple[pd.Index, str]:
     """Times and their format. `hint` is an earlier file's format, which settles a doubt."""
-    offsets = None
+    offsets, cells = None, plain_digits(cells)
     if re.match(_OFFSET, cells.iloc[0]):
         split = pc.extract_regex(pa.array(cells), _OFFSET)
         local, marks = (pd.Series(pc.struct_field(split, i), dtype=cells.dtype) for i in range(2))
@@ -255,7 +272,8 @@ def parse(
             return pd.Index(values.astype(np.int64)), "row numbers"
         row = next((i for i in range(len(values)) if not from_numbers(values[[0, i]])), 0)
         raise InputError(
-            f"{where(row)}: '{cells.iloc[row]}' is not a date like those on the other lines. Correct it, or give --date-format."
+            f"{where(row)}: '{cells.iloc[row]}' is not a date like those on the other lines. "
+            "Correct it, or give --date-format."
         )
     else:
         wall, layout, is_utc = _from_text(cells, where, hint)

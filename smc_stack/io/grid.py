@@ -70,7 +70,8 @@ def from_text(content: bytes, encoding: str | None, separator: str | None) -> Gr
         or "<html" in head[:2000].lower()
     ):
         raise InputError(
-            "It is a web page, not a table: the download probably gave a login or error page. Download it again."
+            "It is a web page, not a table: the download probably gave a login or error page. "
+            "Download it again."
         )
     if re.match(r'\[?\s*(\{\s*"|\[)', head):
         raise InputError(
@@ -109,23 +110,26 @@ def _parse(text: str, delimiter: str, width: int) -> tuple[pd.DataFrame, np.ndar
         return "skip"
 
     names = [str(position) for position in range(width)]
-    if text.count('"') % 2:
+    if '"' in text and text.count('"') % 2:
         line = next(i for i, line in enumerate(text.split("\n"), 1) if line.count('"') % 2)
         if re.search(rf'(^|{re.escape(delimiter)})"[^"]*$', text.split("\n")[line - 1]):
             raise InputError(
                 f"Line {line} opens a quotation mark that is never closed. Is the file cut short?"
             )
+    content = pa.py_buffer((text if text.endswith("\n") else text + "\n").encode())
     try:
         table = arrow_csv.read_csv(
-            io.BytesIO((text if text.endswith("\n") else text + "\n").encode()),
-            arrow_csv.ReadOptions(column_names=names, use_threads=False, block_size=2**24),
+            content,
+            arrow_csv.ReadOptions(column_names=names, use_threads=False, block_size=2**22),
             arrow_csv.ParseOptions(
                 delimiter=delimiter,
                 newlines_in_values='"' in text,
                 ignore_empty_lines=False,
                 invalid_row_handler=keep,
             ),
-            arrow_csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string())),
+            arrow_csv.ConvertOptions(
+                column_types=dict.fromkeys(names, pa.large_string()), check_utf8=False
+            ),
         )
     except pa.ArrowInvalid as error:
         raise InputError(

@@ -101,9 +101,9 @@ def interpret(table: Table, options: Options) -> Reading:
     if kind == "prices":
         for row in rows[values[rows] <= 0][:1]:
             raise InputError(
-                f"{table.where(row)}: the price {values[row]:g} at {label(timeline.times[row])} is not "
-                "positive, so it has no log return. Leave it out with --start or --end; or, if the "
-                "column holds returns or price changes, pass --kind returns."
+                f"{table.where(row)}: the price {values[row]:g} at {label(timeline.times[row])} "
+                "is not positive, so it has no log return. Leave it out with --start or --end; "
+                "or, if the column holds returns or price changes, pass --kind returns."
             )
         meaning = f"prices, made into {options.return_type} returns"
     else:
@@ -116,7 +116,8 @@ def interpret(table: Table, options: Options) -> Reading:
     decided = (
         f"column {column.name!r} holds {meaning}; {when}; {len(series):,} rows, "
         f"{label(series.index[0])} to {label(series.index[-1])}"
-        f"{f', {skipped} missing' if skipped else ''}; {table.form}{', decimal comma' if decimal == ',' else ''}"
+        f"{f', {skipped} missing' if skipped else ''}; "
+        f"{table.form}{', decimal comma' if decimal == ',' else ''}"
     )
     return Reading(
         series,

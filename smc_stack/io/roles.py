@@ -8,21 +8,23 @@ import pandas as pd
 
 from smc_stack.errors import InputError, unknown
 from smc_stack.io import dates
+from smc_stack.io.grid import TEXT
 from smc_stack.io.table import Column, Table
 
 _WORDS = {
-    "time": "date dates datum data fecha time timestamp datetime day period month year unix epoch zeit tradedate dt ts "
-    "дата 日付 日期 날짜",
+    "time": "date dates datum data fecha time timestamp datetime day period month year unix "
+    "epoch zeit tradedate dt ts дата 日付 日期 날짜",
     "adjusted": "adj adjusted adjclose bereinigt ajuste ajustado",
-    "close": "close closing adjclose schluss schlusskurs cloture cierre fechamento chiusura zamkniecie slot slotkoers "
-    "закрытие 終値 收盘 收盘价 종가",
-    "price": "price prices last zuletzt dernier ultimo kurs cours precio prezzo preco settle settlement nav цена",
+    "close": "close closing adjclose schluss schlusskurs cloture cierre fechamento chiusura "
+    "zamkniecie slot slotkoers закрытие 終値 收盘 收盘价 종가",
+    "price": "price prices last zuletzt dernier ultimo kurs cours precio prezzo preco settle "
+    "settlement nav цена",
     "return": "return returns ret rets logret logreturn rendite rendement",
     "open": "open opening eroffnung eroffn",
     "high": "high hoch",
     "low": "low tief",
-    "other": "prev previous volume vol volumen change chg turnover dividends dividend splits trades count spread "
-    "interest factor id unnamed",
+    "other": "prev previous volume vol volumen change chg turnover dividends dividend splits "
+    "trades count spread interest factor id unnamed",
     "symbol": "symbol ticker isin ric permno asset instrument",
 }
 _ROLES = {role: set(dates.fold(words).split()) for role, words in _WORDS.items()}
@@ -42,7 +44,7 @@ def has_role(column: Column, *roles: str) -> bool:
 def find(table: Table, name: str | int) -> list[Column]:
     """Columns with this name or label, exactly or loosely; or at this position, from 1."""
     wanted = str(name).strip()
-    for simplify in (str, lambda text: re.sub(r"[\s_<>]", "", dates.fold(text))):
+    for simplify in (str, lambda text: re.sub(r"[\s_<>-]", "", dates.fold(text))):
         found = [c for c in table.columns if simplify(wanted) in map(simplify, (c.name, *c.labels))]
         if found:
             return found
@@ -59,7 +61,8 @@ def only(table: Table, name: str | int) -> Column:
     found = matching(table, name)
     if len(found) > 1:
         raise InputError(
-            f"Several columns are called {name!r}: {_listing(found)}. Give its full name or its position."
+            f"Several columns are called {name!r}: {_listing(found)}. Give its full name or its "
+            "position."
         )
     return found[0]
 
@@ -71,7 +74,9 @@ def _listing(columns: Sequence[Column]) -> str:
 
 
 def _leniently(column: Column) -> np.ndarray:
-    return pd.to_numeric(column.cells.iloc[:5000], errors="coerce").to_numpy(float, na_value=np.nan)
+    cells = column.cells.iloc[:5000]
+    numbers = pd.to_numeric(dates.plain_digits(cells) if column.is_text else cells, errors="coerce")
+    return numbers.to_numpy(float, na_value=np.nan)
 
 
 def is_counter(column: Column) -> bool:
@@ -97,38 +102,33 @@ def time_column(table: Table, name: str | None) -> Column | None:
         return next(
             (c for c in named if c.kind == "number" and dates.from_numbers(_leniently(c))), named[0]
         )
-    first = next(
-        (column for column in table.columns if column.kind == "number" and not is_counter(column)),
-        None,
-    )
-    if first is None or has_role(first, "close", "price", "return", "open", "other"):
-        return None
-    values = _leniently(first)
-    steps = np.diff(values)
-    is_ordered = (steps >= 0).all() or (steps <= 0).all()
-    return (
-        first
-        if is_ordered and first is not table.columns[-1] and dates.from_numbers(values)
-        else None
-    )
+    numeric = [c for c in table.columns if c.kind == "number" and not is_counter(c)]
+    unnamed = [c for c in numeric if not c.labels and any(other.labels for other in numeric)]
+    for column in [*numeric[:-1][:1], *unnamed]:
+        values = _leniently(column)
+        is_ordered = (np.diff(values) >= 0).all() or (np.diff(values) <= 0).all()
+        is_value = has_role(column, "close", "price", "return", "open", "other")
+        if is_ordered and not is_value and dates.from_numbers(values):
+            return column
+    return None
 
 
 def clock_column(table: Table, day: Column) -> pd.Series | None:
     """Times of day that stand in a column of their own, beside the dates."""
     for column in table.columns[day.position + 1 : day.position + 2]:
+        if not column.is_text:
+            break
         if (
-            column.is_text
-            and column.cells.iloc[:50]
+            column.cells.iloc[:50]
             .str.fullmatch(r"\d{1,2}:\d\d(:\d\d([.,]\d+)?)?( ?[AaPp][Mm])?")
             .all()
         ):
             return column.cells
         if (
-            column.is_text
-            and has_role(column, "time")
-            and column.cells.str.fullmatch(r"\d{1,6}").all()
+            "time" in column.name.lower()
+            and (digits := dates.plain_digits(column.cells)).str.fullmatch(r"\d{1,6}").all()
         ):
-            digits = column.cells.str.zfill(6 if column.cells.str.len().max() > 4 else 4)
+            digits = digits.str.zfill(6 if digits.str.len().max() > 4 else 4)
             return digits.str[:2] + ":" + digits.str[2:4] + ":" + digits.str[4:].str.zfill(2)
     return None
 
@@ -145,25 +145,26 @@ def value_columns(table: Table, time: Column | None) -> list[Column]:
     ]
 
 
-def _close_of_bars(table: Table, columns: list[Column]) -> list[Column]:
-    """The fourth of four columns that behave as open, high, low and close, whatever their names."""
-    for start in range(len(columns) - 3):
+def _close_of_bars(table: Table, time: Column | None, columns: list[Column]) -> list[Column]:
+    """The close among four columns that behave as a bar, whatever their names.
+
+    The middle two enclose the outer two, and each open is near the close before it.
+    """
+    for start in range(len(columns) - 3 if time else 0):
         try:
-            opens, highs, lows, closes = (table.numbers(c) for c in columns[start : start + 4])
+            bars = np.array([table.numbers(column) for column in columns[start : start + 4]])
+            known = np.isfinite(bars).all(axis=0)
+            times = time.cells[known] if time else pd.Series()
+            if times.dtype.kind != "M" and len(times):
+                times = dates.parse(times.astype(TEXT), table.where, None, None)[0]
         except InputError:
             continue
-        known = np.isfinite(opens + highs + lows + closes)
-        inside = (
-            (highs >= np.maximum(opens, closes)) & (lows <= np.minimum(opens, closes)) & (lows > 0)
-        )
-        # Ends that touch or nearly do tell bars from four unrelated series.
-        near = (
-            np.nanmedian(np.abs(opens - closes)) < 5 * np.nanmedian(np.abs(np.diff(closes)))
-            if known.sum() > 2
-            else False
-        )
-        if near and inside[known].mean() > 0.95:
-            return [columns[start + 3]]
+        first, high, low, last = bars[:, known][:, np.asarray(times.argsort(kind="stable"))]
+        inside = (high >= np.maximum(first, last)) & (low <= np.minimum(first, last)) & (low > 0)
+        if len(first) > 10 and inside.mean() > 0.95:
+            gaps = [np.median(np.abs(a[1:] - b[:-1])) for a, b in ((last, first), (first, last))]
+            if min(gaps) < 0.8 * max(gaps):
+                return [columns[start + 3 * int(np.argmin(gaps))]]
     return []
 
 
@@ -186,11 +187,15 @@ def series_column(table: Table, time: Column | None, name: str | None) -> Column
             *([c for c in plain if has_role(c, role)] for role in ("close", "price", "return")),
         )
         columns = (
-            next(filter(None, ranks), None) or _close_of_bars(table, plain) or plain or columns
+            next((rank for rank in ranks if rank), [])
+            or _close_of_bars(table, time, plain)
+            or plain
+            or (columns if name else [])
         )
     if not columns:
         raise InputError(
-            f"No column of numbers was found among {_listing(table.columns)}. Name one with --column."
+            f"No column of prices or returns was found among {_listing(table.columns)}. Name one "
+            "with --column."
         )
     if len(columns) > 1:
         raise InputError(
@@ -225,6 +230,6 @@ def guess_kind(values: np.ndarray, column: Column) -> str:
     elif not persistent and (falling >= 0.1 or (says_return and not 0.8 < np.median(values) < 1.2)):
         return "returns"
     raise InputError(
-        f"The column {column.name!r} looks like neither prices nor returns (from {values.min():g} to "
-        f"{values.max():g}). Say which it is with --kind prices or --kind returns."
+        f"The column {column.name!r} looks like neither prices nor returns (from {values.min():g} "
+        f"to {values.max():g}). Say which it is with --kind prices or --kind returns."
     )

@@ -42,8 +42,9 @@ def read_scores(source: Any, options: Options) -> pd.DataFrame:
         scores = pd.DataFrame({column.name: table.numbers(column) for column in experts})
         for row, position in np.argwhere(scores.to_numpy() == np.inf)[:1]:
             raise InputError(
-                f"{table.where(row)}: the log score of {experts[position].name!r} is plus infinity. "
-                "Use a number, -inf for a density of zero, or an empty cell for no forecast."
+                f"{table.where(row)}: the log score of {experts[position].name!r} is plus "
+                "infinity. Use a number, -inf for a density of zero, or an empty cell for no "
+                "forecast."
             )
         if dated := [column for column in times if column.kind == "date"]:
             timeline = read_times(table, dated[0], options)
@@ -101,12 +102,13 @@ def join_covariates(
             outside = (times < known.index.min()) | (times > known.index.max()) | known.empty
             if outside.any():
                 raise InputError(
-                    f"The covariate {name!r} is missing for {label(times[outside][0])}. Extend this "
-                    "file, or keep to the dates that it covers with --start and --end."
+                    f"The covariate {name!r} is missing for {label(times[outside][0])}. Extend "
+                    "this file, or keep to the dates that it covers with --start and --end."
                 )
             if carried := int((~times.isin(known.index)).sum()):
                 warn(
-                    f"The covariate {name!r} has no value on {carried} date(s), where its last value is used."
+                    f"The covariate {name!r} has no value on {carried} date(s), where its last "
+                    "value is used."
                 )
             joined[name] = known.reindex(times, method="ffill").to_numpy()
         return joined

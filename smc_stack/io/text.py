@@ -3,6 +3,7 @@
 import codecs
 import gzip
 import io
+import itertools
 import os
 import sys
 import zipfile
@@ -36,7 +37,8 @@ _CODE_PAGES = [
 def check_size(size: int) -> None:
     if size > SIZE_LIMIT:
         raise InputError(
-            f"It holds over {SIZE_LIMIT // 2**20} MB of data, which is the limit. Keep only the columns and rows that you need."
+            f"It holds over {SIZE_LIMIT // 2**20} MB of data, which is the limit. Keep only the "
+            "columns and rows that you need."
         )
 
 
@@ -91,7 +93,7 @@ def _guess_encoding(content: bytes) -> str:
         if sum(byte > 127 for byte in foreign) > sum(
             chr(byte).isalpha() for byte in foreign if byte < 128
         ):
-            runs = any(a > 127 and b > 127 for a, b in zip(foreign, foreign[1:], strict=False))
+            runs = any(a > 127 and b > 127 for a, b in itertools.pairwise(foreign))
             if runs and (best := from_bytes(foreign, cp_isolation=_CODE_PAGES).best()):
                 return best.encoding
         return "cp1252" if not set(content) & set(b"\x81\x8d\x8f\x90\x9d") else "latin-1"
@@ -105,7 +107,8 @@ def decode(content: bytes, encoding: str | None = None) -> tuple[str, str]:
         text = content.decode(encoding)
     except (LookupError, UnicodeError) as error:
         raise InputError(
-            f"It is not text in the encoding {encoding} ({error}). Name its encoding with --encoding."
+            f"It is not text in the encoding {encoding} ({error}). Name its encoding with "
+            "--encoding."
         ) from None
     text = text.replace("\ufeff", "").rstrip("\x00\x1a")
     if "\x00" in text:

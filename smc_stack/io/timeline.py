@@ -33,14 +33,15 @@ def read_times(table: Table, column: Column | None, options: Options) -> Timelin
     absent = (cells == "").to_numpy(bool) if column.is_text else cells.isna().to_numpy()
     for row in np.flatnonzero(absent)[:1]:
         raise InputError(
-            f"{table.where(row)} has a value but no time in column {column.name!r}. Correct or remove it."
+            f"{table.where(row)} has a value but no time in column {column.name!r}. Correct or "
+            "remove it."
         )
     if pd.api.types.is_datetime64_any_dtype(cells):
         times = pd.Index(cells)
     else:
         cells = cells if column.is_text else cells.astype(pd.StringDtype("pyarrow"))
         if (of_day := roles.clock_column(table, column)) is not None:
-            cells = cells + " " + of_day
+            cells = dates.plain_digits(cells) + " " + of_day
         times, layout = dates.parse(cells, table.where, options.date_format, options.date_hint)
     times = dates.in_zone(times, options.timezone, options.date_hint == "instants")
     return Timeline(
@@ -60,7 +61,8 @@ def order_of(table: Table, timeline: Timeline, values: np.ndarray) -> tuple[np.n
         if not times.is_monotonic_decreasing:
             remark = ", sorted"
             warn(
-                "The rows were not in time order, and have been sorted. Check that the dates are read as you mean them."
+                "The rows were not in time order, and have been sorted. Check that the dates are "
+                "read as you mean them."
             )
     same_time = np.flatnonzero(times[rows][1:] == times[rows][:-1])
     for first, second in zip(rows[same_time], rows[same_time + 1], strict=True):

@@ -49,11 +49,13 @@ def _download(ticker: str, start: str) -> tuple[pd.DataFrame, Any]:
             if getattr(getattr(error, "response", None), "status_code", None) == 404:
                 raise _unknown(ticker) from None
             raise InputError(
-                f"Yahoo could not be reached ({type(error).__name__}). Check the network or proxy, or pass a file."
+                f"Yahoo could not be reached ({type(error).__name__}). Check the network or "
+                "proxy, or pass a file."
             ) from None
         except (YFException, ValueError, KeyError, TypeError) as error:
             raise InputError(
-                f"Yahoo's answer for {ticker} could not be used ({error}). Try again later, or pass a file."
+                f"Yahoo's answer for {ticker} could not be used ({error}). Try again later, or "
+                "pass a file."
             ) from None
         finally:
             debug.hide_exceptions, logger.disabled = hidden, silent

@@ -14,7 +14,7 @@ Overrides = Mapping[str, Any] | None
 def _with_orders(
     name: str, recursion: Callable[..., Any], p: int, q: int, **rest: Any
 ) -> Volatility:
-    orders = {"p": check_count("p", p, 1, 20), "q": check_count("q", q, 0, 20)}
+    orders: dict[str, Any] = {"p": check_count("p", p, 1, 20), "q": check_count("q", q, 0, 20)}
     return Volatility(name, partial(recursion, **orders), **orders, **rest)
 
 

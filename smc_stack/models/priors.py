@@ -17,10 +17,24 @@ from smc_stack.errors import InputError, unknown
 Sampler = Callable[[str, Any], Any]
 """From a parameter's name and its default prior (or fixed value) to the parameter."""
 
-_FAMILIES = (
-    "Beta Cauchy Exponential Gamma HalfCauchy HalfNormal InverseGamma Kumaraswamy Laplace "
-    "LogNormal LogUniform Normal StudentT TruncatedNormal Uniform Weibull"
-).split()
+_FAMILIES = [
+    "Beta",
+    "Cauchy",
+    "Exponential",
+    "Gamma",
+    "HalfCauchy",
+    "HalfNormal",
+    "InverseGamma",
+    "Kumaraswamy",
+    "Laplace",
+    "LogNormal",
+    "LogUniform",
+    "Normal",
+    "StudentT",
+    "TruncatedNormal",
+    "Uniform",
+    "Weibull",
+]
 
 
 def between(low: Any, high: Any, centre: float, width: float) -> dist.Distribution:

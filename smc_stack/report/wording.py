@@ -41,8 +41,8 @@ def backtest_sentences(summary: dict[str, Any]) -> list[tuple[bool, str]]:
         pattern = "show no clustering" if independent else "depend on one another"
         text = (
             f"The {LEVELS[name]} value at risk was breached {test['breaches']} times, against "
-            f"{test['expected']:.1f} expected: {rate} (Kupiec p = {test['kupiec_p']:.2f}). Breaches "
-            f"{pattern} (Christoffersen p = {test['independence_p']:.2f})."
+            f"{test['expected']:.1f} expected: {rate} (Kupiec p = {test['kupiec_p']:.2f}). "
+            f"Breaches {pattern} (Christoffersen p = {test['independence_p']:.2f})."
         )
         sentences.append((rate_fits and independent, text))
     if sentences:
@@ -62,6 +62,7 @@ def backtest_sentences(summary: dict[str, Any]) -> list[tuple[bool, str]]:
         )
         text = f"The 2.5% tail was {tail} (Du-Escanciano p = {test['p_value']:.2f})."
         if math.isfinite(test["realised"]):
-            text += f" Its outcomes averaged {number(test['realised'], '.3g')}, against an expected shortfall of {number(test['forecast'], '.3g')}."
+            realised, forecast = (number(test[key], ".3g") for key in ("realised", "forecast"))
+            text += f" Its outcomes averaged {realised}, against a forecast of {forecast}."
         sentences.append((fits, text))
     return sentences

@@ -10,7 +10,7 @@ def use_compile_cache() -> None:
     """Keep compiled programs in the user's cache folder; do without if that is read-only."""
     import jax
 
-    if jax.config.jax_compilation_cache_dir:
+    if jax.config.values["jax_compilation_cache_dir"]:
         return
     folder = cache_folder() / "compiled"
     try:

@@ -8,7 +8,7 @@ from smc_stack.io.returns import Reading, returns_of, warn_of_splits
 from smc_stack.storage.formats import label
 
 _FLOAT_NOISE = 2e-6  # vendors adjust prices in single precision, anew for each download
-_REVISED = "A saved run cannot change its past: correct the file, or start again with `smc-stack forecast --overwrite`."
+_REVISED = "Correct the file, or start the run again with `smc-stack forecast --overwrite`."
 
 
 def _half_unit(values: np.ndarray) -> np.ndarray:
@@ -43,8 +43,8 @@ def _check_same_times(seen: pd.Index, given: pd.Index) -> None:
 def _check_same(old: pd.Series, new: pd.Series, tolerance: np.ndarray, what: str) -> None:
     for row in np.flatnonzero(np.abs(old.to_numpy() - new.to_numpy()) > tolerance)[:1]:
         raise InputError(
-            f"The past differs: the {what} at {label(old.index[row])} was {old.iloc[row]:.10g} and is now "
-            f"{new.iloc[row]:.10g}. {_REVISED}"
+            f"The past differs: the {what} at {label(old.index[row])} was {old.iloc[row]:.10g} "
+            f"and is now {new.iloc[row]:.10g}. {_REVISED}"
         )
 
 
@@ -70,14 +70,16 @@ def _comparable(given: pd.Series, seen: pd.Index) -> pd.Series:
         or seen.dtype.kind not in "Mi"
     ):
         raise InputError(
-            "The file and the saved run cannot be matched by time: one has dates and the other has none, or only some."
+            "The file and the saved run cannot be matched by time: one has dates and the other "
+            "has none, or only some."
         )
     if isinstance(seen, pd.DatetimeIndex) and seen.tz != given.index.tz:
         if seen.tz is not None and given.index.tz is not None:
             return given.tz_convert(seen.tz)
         if seen.tz is None or not seen.is_normalized:
             raise InputError(
-                "Only one of the file and the saved run has time zones, so their times cannot be matched."
+                "Only one of the file and the saved run has time zones, so their times cannot be "
+                "matched."
             )
         return given.tz_localize(seen.tz)
     return given
@@ -106,8 +108,8 @@ def numbered(given: pd.Series, seen: pd.Series, append: bool) -> pd.Series:
     shared = min(len(given), len(seen), 5)
     if not np.allclose(given.iloc[:shared], seen.iloc[:shared], rtol=1e-3) or shared < 2:
         raise InputError(
-            "The file has no dates and does not begin as the saved run did, so new rows cannot be told "
-            "from old. Pass the whole refreshed file, or --append if every row is new."
+            "The file has no dates and does not begin as the saved run did, so new rows cannot "
+            "be told from old. Pass the whole refreshed file, or --append if every row is new."
         )
     return given
 
@@ -128,7 +130,8 @@ def new_returns(
             and _comparable(reading.values, seen.index).index[0] > seen.index[-1]
         ):
             raise InputError(
-                f"The saved run holds no last price, so the file must reach back to {label(seen.index[-1])}."
+                "The saved run holds no last price, so the file must reach back to "
+                f"{label(seen.index[-1])}."
             )
         new = unseen(given, seen)
         _warn_of_hole(seen.index, new.index)
@@ -149,8 +152,9 @@ def new_returns(
             and not np.isclose(given[overlap].iloc[0], earlier.iloc[-1], rtol=_FLOAT_NOISE)
         ):
             raise InputError(
-                f"The price at {label(earlier.index[-1])} was {earlier.iloc[-1]:g} and is now {given[overlap].iloc[0]:g}. "
-                "One row cannot show whether that is a revision or an adjustment: pass more of the past."
+                f"The price at {label(earlier.index[-1])} was {earlier.iloc[-1]:g} and is now "
+                f"{given[overlap].iloc[0]:g}. One row cannot show whether that is a revision or "
+                "an adjustment: pass more of the past."
             )
         if not given[overlap].equals(earlier[shared]):  # older prices are on another scale
             earlier = given[overlap]
@@ -168,6 +172,6 @@ def _warn_of_hole(seen: pd.Index, new: pd.Index) -> None:
         and new[0] - seen[-1] > (seen[1:] - seen[:-1]).max()
     ):
         warn(
-            f"The new rows start at {label(new[0])}, longer after {label(seen[-1])} than any earlier "
-            "pause. If rows are missing between them, the run now lacks those days."
+            f"The new rows start at {label(new[0])}, longer after {label(seen[-1])} than any "
+            "earlier pause. If rows are missing between them, the run now lacks those days."
         )

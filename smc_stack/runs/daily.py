@@ -78,7 +78,8 @@ def covariates_for(
     if not names:
         if second_file:
             raise InputError(
-                "--covariates was given, but no expert names any. Add columns = [...] to one in the config."
+                "--covariates was given, but no expert names any. Add columns = [...] to one in "
+                "the config."
             )
         return None
     rows = len(reading.values)
@@ -98,7 +99,8 @@ def covariates_for(
         )
     elif absent:
         raise InputError(
-            f"{unknown('covariate', absent[0], [c.name for c in table.columns])} Or give a second file with --covariates."
+            f"{unknown('covariate', absent[0], [c.name for c in table.columns])} Or give a second "
+            "file with --covariates."
         )
     return pd.DataFrame(columns)
 
@@ -109,8 +111,9 @@ def learn(stack: Stack, y: pd.Series, x: pd.DataFrame | None, horizon: int | Non
         outlook.check_horizon(engine, horizon)
     if engine.progress.steps + y.count() <= engine.warmup:
         raise InputError(
-            f"The series is shorter than the warm-up: it has {engine.progress.steps + y.count()} values, and "
-            f"the first {engine.warmup} are not scored. Give more data, or lower --warmup."
+            f"The series is shorter than the warm-up: it has {engine.progress.steps + y.count()} "
+            f"values, and the first {engine.warmup} are not scored. Give more data, or lower "
+            "--warmup."
         )
     engine.tabulates_at_once = engine.history.tabulates
     stack.update(y, None if x is None else x.set_axis(y.index))
@@ -169,7 +172,8 @@ def read_again(run: Run, source: Any, given: dict[str, Any]) -> Reading:
         reading = reader.interpret(table, options)
         if origin.found.get("kind", reading.kind) != reading.kind and "kind" not in given:
             raise InputError(
-                f"It holds {reading.kind}, but the run began with {origin.found['kind']}. If that is right, pass --kind {reading.kind}."
+                f"It holds {reading.kind}, but the run began with {origin.found['kind']}. If that "
+                f"is right, pass --kind {reading.kind}."
             )
         return reading
 

@@ -145,7 +145,8 @@ def members(
     for member in found:
         if (name := folder_name(member.symbol).lower()) in taken:  # some disks ignore case
             raise InputError(
-                f"Two series are called {member.symbol!r}. Rename a file, or give one source for it."
+                f"Two series are called {member.symbol!r}. Rename a file, or give one source for "
+                "it."
             )
         taken.add(name)
     return found

@@ -7,6 +7,7 @@ asking the trace what depends on what.
 import inspect
 import threading
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
@@ -57,7 +58,9 @@ class Lifted:
 class Adapted:
     """A model cut into a draw from the prior, work done once per particle, and a step."""
 
-    def __init__(self, model: Callable[..., Any], x_shape: tuple[int, ...] | None, dtype: str):
+    def __init__(
+        self, model: Callable[..., Any], x_shape: tuple[int, ...] | None, dtype: str
+    ) -> None:
         self.model, self.x_shape, self.dtype = model, x_shape, np.dtype(dtype)
         self._rows_are_derived = self._target_is_derived = False
         survey, shapes = self._trace(self._survey, _LENGTHS[0], normals=self._real(NORMALS))
@@ -174,10 +177,8 @@ class Adapted:
             found.append(rows)
             raise _Found
 
-        try:
+        with suppress(_Found):
             self._call(OneStep(position, key, keep), y, x)
-        except _Found:
-            pass
         return found[0]
 
     def _step(self, *, draw: bool, **given: Any) -> dict[str, Any]:

@@ -1,9 +1,11 @@
 """A summary of an older posterior, which stands in for the data behind it.
 
-The parameters are summarised by a Gaussian in unconstrained space. A replay from the anchor
-also needs the carry that each proposed parameter would have had there: that is a linear
-regression on the cloud, kept within the range that the cloud covered. Latent states are
-summarised by a pool of draws.
+The parameters are summarised by a Gaussian in unconstrained space. It counts for the share
+`RETAINED` and the prior for the rest, so old data fade and a drifting market can be followed.
+
+A replay from the anchor also needs the carry that each proposed parameter would have had there.
+That is a linear regression on the cloud, kept within the range that the cloud covered. Latent
+states are summarised by a pool of draws.
 """
 
 from typing import Any, NamedTuple
@@ -11,7 +13,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-_RETAINED = 1.0
+RETAINED = 0.5
 
 
 class Gaussian(NamedTuple):
@@ -20,10 +22,10 @@ class Gaussian(NamedTuple):
     inverse_root: Any
 
     @classmethod
-    def fit(cls, position: np.ndarray, weights: np.ndarray, widen: float = 1.0) -> "Gaussian":
+    def fit(cls, position: np.ndarray, weights: np.ndarray) -> "Gaussian":
         mean = np.einsum("i,ij->j", weights, position)
         centred = (position - mean) * np.sqrt(weights)[:, None]
-        covariance = widen * centred.T @ centred
+        covariance = centred.T @ centred
         # The jitter is relative, since parameters may be in any unit.
         jitter = 1e-8 * np.diag(covariance) + (1e-7 * mean) ** 2 + 1e-60
         root = np.linalg.cholesky(covariance + np.diag(jitter))
@@ -63,7 +65,7 @@ class Anchor(NamedTuple):
         latent: bool,
     ) -> "Anchor":
         """`chosen` resamples the cloud, which drops broken particles and their NaN carries."""
-        posterior = Gaussian.fit(position, weights, widen=1 / _RETAINED)
+        posterior = Gaussian.fit(position, weights)
         inverse = np.linalg.pinv(posterior.whiten(position[chosen]))
         fits = []
         for leaf in carry[:-1]:

@@ -77,7 +77,8 @@ class SMC:
         self._needs_x = takes_covariates(model)
         if columns and not self._needs_x:
             raise InputError(
-                "columns were given, but the model takes no covariates. Write it as model(y, x), or use garch_x."
+                "columns were given, but the model takes no covariates. Write it as model(y, x), "
+                "or use garch_x."
             )
         self.columns = (columns or getattr(model, "columns", None)) if self._needs_x else []
         self.known_ahead = known_ahead
@@ -145,7 +146,8 @@ class SMCRunner:
         scale = self.settings["scale"]
         if scale == "auto" and len(y) < 2:
             raise InputError(
-                "It takes its scale from the warm-up, which needs two rows or more. Raise warmup, or give scale a number."
+                "It takes its scale from the warm-up, which needs two rows or more. Raise "
+                "warmup, or give scale a number."
             )
         x_scale = np.ones(x.shape[1:])
         if getattr(
@@ -167,7 +169,8 @@ class SMCRunner:
         if len(y) >= 10 and _MISFIT_NATS < self.misfit(state, y, x) < np.inf:
             warn(
                 f"The priors of {self.expert!r} are far from the data's scale: it sees a standard "
-                f"deviation of {y.std() / state.scale:.2g} around {y.mean() / state.scale:.2g}. Set "
+                f"deviation of {y.std() / state.scale:.2g} around {y.mean() / state.scale:.2g}. "
+                "Set "
                 'scale="auto" if they suit data of unit size, scale=0.01 if they suit percent '
                 "returns, or change the priors. If the data are prices, read_returns makes returns."
             )
@@ -249,7 +252,7 @@ class SMCRunner:
         return self.in_data_units(state, {name: np.array(values, float) for name, values in named})
 
     def replicate(self, state: SMCState, x: np.ndarray, seed: int) -> tuple[np.ndarray, np.ndarray]:
-        """For each draw of `posterior`: a fresh series beside the latest data, and its log target."""
+        """For each draw of `posterior`: a fresh series like the data, and its log target."""
         engine, clouds = self.engine_of(state), self._draws(state)
         x = x[-_MOST_REPLICATED:] / state.x_scale
         series = [

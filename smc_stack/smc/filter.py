@@ -225,11 +225,11 @@ class Filter:
         noise = random.standard_normal((self.moves, *cloud.position.shape), np.float32)
         plan = Plan(fitted, np.float64(state.stride), noise, np.uint32(count))
         keys = _words(random, self.moves, self.particles)
-        bare = Cloud(*cloud[:4], [], [])
+        bare = cloud._replace(constants=[], parameters=[])
         cloud, accepted = moves.move(self.step, self.model.prepare.graph, bare, target, plan, keys)
-        return Cloud(*map(np.asarray, cloud[:3]), *cloud[3:]), np.asarray(accepted)[:count].mean(
-            axis=1
-        )
+        return Cloud._make([*map(np.asarray, cloud[:3]), *cloud[3:]]), np.asarray(accepted)[
+            :count
+        ].mean(axis=1)
 
     def _rejuvenate(
         self,
@@ -241,7 +241,8 @@ class Filter:
     ) -> tuple[Cloud, np.ndarray]:
         fitted = Gaussian.fit(cloud.position, weights)
         chosen = resample(random, weights, self.particles)
-        cloud = Cloud(*jax.tree.map(lambda leaf: np.asarray(leaf)[chosen], cloud[:4]), [], [])
+        bare = cloud._replace(constants=[], parameters=[])
+        cloud = jax.tree.map(lambda leaf: np.asarray(leaf)[chosen], bare)
         return self._move(state, cloud, random, fitted, self.moves, temperature)
 
     def _temper(
@@ -292,7 +293,7 @@ class Filter:
         return state._replace(cloud=whole, log_weights=self._uniform)
 
     def _forget(self, state: FilterState, hop: int) -> FilterState:
-        """Every half memory: summarise the posterior, and put the last summary in place of older data."""
+        """Each half memory: summarise the posterior, and let the last summary replace old data."""
         if not self.model.dimension:  # nothing to learn, so nothing to replay
             return state._replace(y=state.y[:0], x=state.x[:0])
         random = np.random.default_rng([state.seed, state.steps, 1])

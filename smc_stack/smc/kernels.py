@@ -162,7 +162,9 @@ def replay(step: Step, constants: Any, carry: Any, rows: Rows) -> tuple[Any, Any
         return carry, state[1] + likelihood
 
     def stretch(carry: Any, ends: Any) -> Any:
-        return lax.fori_loop(*ends, body, (carry, jnp.zeros(len(carry[-1]), jnp.float64)))
+        return lax.fori_loop(
+            ends[0], ends[1], body, (carry, jnp.zeros(len(carry[-1]), jnp.float64))
+        )
 
     last = jnp.maximum(rows.used, 1) - 1
     return lax.scan(stretch, carry, (jnp.stack([0 * last, last]), jnp.stack([last, rows.used])))

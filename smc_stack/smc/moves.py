@@ -10,7 +10,7 @@ from blackjax.smc import resampling
 from jax import lax
 
 from smc_stack.compute import as_light_key, compiled
-from smc_stack.smc.anchor import Anchor, Gaussian
+from smc_stack.smc.anchor import RETAINED, Anchor, Gaussian
 from smc_stack.smc.graph import Graph
 from smc_stack.smc.kernels import Rows, Step, pack_constants, prepare, replay, without_nan
 
@@ -61,9 +61,8 @@ def _evaluate(step: Step, once: Graph, target: Target, position: Any, like: Clou
         carry = [jnp.broadcast_to(leaf[:, None], wide.shape) for leaf, wide in pairs]
     pairs = zip(anchor.first_carry(position, step.latent), carry, strict=True)
     carry = [jnp.where(anchor.active, old.astype(first.dtype), first) for old, first in pairs]
-    # Behind an anchor, the prior is only a fence around what it rules out.
-    allowed = jnp.isfinite(prepared.log_prior + prepared.prior_tilt)
-    summary = jnp.where(allowed, anchor.posterior.log_kernel(position), -jnp.inf)
+    summary = RETAINED * anchor.posterior.log_kernel(position)
+    summary += (1 - RETAINED) * (prepared.log_prior + prepared.prior_tilt)
     log_prior = jnp.where(anchor.active, summary, prepared.log_prior)
     tilt = jnp.where(anchor.active, 0, prepared.prior_tilt)
     carry, (past, last) = replay(step, prepared.constants, [*carry, like.carry[-1]], target.rows)
@@ -126,9 +125,7 @@ def move(
             return jnp.where(accepted.reshape(-1, *[1] * (new.ndim - 1)), new, old)
 
         chosen = jax.tree.map(choose, proposal[:4], cloud[:4])
-        return Cloud(*chosen, proposal.constants, proposal.parameters), record.at[index].set(
-            accepted
-        )
+        return Cloud._make([*chosen, *proposal[4:]]), record.at[index].set(accepted)
 
     def blank(output: str) -> list[Any]:
         shapes = [once.shapes[slot] for slot in once.outputs[output]]

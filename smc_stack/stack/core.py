@@ -129,7 +129,7 @@ class Stack:
         experts: Mapping[str, Any] | None = None,
         combiner: Any = None,
     ) -> "Stack":
-        """Open a saved run. No code is stored, so pass any experts or combiner of your own again."""
+        """Open a saved run. No code is stored, so pass your own experts or combiner again."""
         with opened(folder) as source:
             return cls._of(saving.restore(source.read, str(folder), experts, combiner))
 

@@ -94,7 +94,8 @@ def _as_table(x: Any, layout: Layout | None, rows: int) -> tuple[dict[str, np.nd
     elif layout:
         if len(columns) != len(layout.given):
             raise InputError(
-                f"Each row of x has {len(columns)} values, but earlier rows had {len(layout.given)}."
+                f"Each row of x has {len(columns)} values, but earlier rows had "
+                f"{len(layout.given)}."
             )
         names = layout.given
     return dict(zip(names, columns, strict=True)), array.ndim == 1
@@ -106,7 +107,8 @@ def _column(table: dict[str, np.ndarray], name: str, time: pd.Index) -> np.ndarr
         high, low = (_column(table, by_case[side], time) for side in ("high", "low"))
         for row in np.flatnonzero((low <= 0) | (high < low))[:1]:
             raise InputError(
-                f"At row {label(time[row])} the high is {high[row]} and the low {low[row]}, which make no range."
+                f"At row {label(time[row])} the high is {high[row]} and the low {low[row]}, which "
+                "make no range."
             )
         return np.log(high / low)
     if name not in table:
@@ -137,7 +139,8 @@ def _aligned(x: Any, index: pd.Index | None) -> Any:
     for row, (ours, theirs) in enumerate(zip(index, x.index, strict=False)):
         if ours != theirs:
             raise InputError(
-                f"The index of x does not match that of y: row {row + 1} is {label(theirs)} in x and {label(ours)} in y."
+                f"The index of x does not match that of y: row {row + 1} is {label(theirs)} in x "
+                f"and {label(ours)} in y."
             )
     return x
 

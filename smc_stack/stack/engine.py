@@ -244,7 +244,8 @@ class Engine:
             why = f"failed {when}: {block.failure}"
             self.progress = progress._replace(failures={**progress.failures, name: why})
             warn(
-                f"Expert {name!r} {why}. It scores minus infinity from there on, and the others take its weight."
+                f"Expert {name!r} {why}. It scores minus infinity from there on, and the others "
+                "take its weight."
             )
         elif block and block.advice and name not in progress.advice:
             self.progress = progress._replace(advice={**progress.advice, name: block.advice})
@@ -258,7 +259,8 @@ class Engine:
         if self.progress.states is None:
             raise InputError(
                 f"The series is shorter than the warm-up: the stack has seen {self.progress.steps} "
-                f"of the {max(self.warmup, 1)} values that it needs. Pass more data, or lower warmup."
+                f"of the {max(self.warmup, 1)} values that it needs. Pass more data, or lower "
+                "warmup."
             )
         return self.progress.states
 
@@ -286,6 +288,7 @@ def _shared_classes(experts: Mapping[str, Any]) -> list[Any] | None:
         if theirs != classes:
             said = [f"the classes {kind}" if kind else "a number" for kind in (classes, theirs)]
             raise InputError(
-                f"{first!r} predicts {said[0]} and {name!r} predicts {said[1]}, so they cannot share a stack."
+                f"{first!r} predicts {said[0]} and {name!r} predicts {said[1]}, so they cannot "
+                "share a stack."
             )
     return classes

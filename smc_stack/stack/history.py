@@ -89,8 +89,8 @@ class History:
             times = [time for piece in pending for time in piece.time]
             lost = np.flatnonzero(np.isnan(columns["q50"]))
             warn(
-                f"The forecast table is NaN on {len(lost)} row(s), first {label(times[lost[0]])}: no "
-                "expert was working, or a density there does not integrate to one."
+                f"The forecast table is NaN on {len(lost)} row(s), first {label(times[lost[0]])}: "
+                "no expert was working, or a density there does not integrate to one."
             )
 
     def _forecasts(self, pieces: list[Piece], blocks: list[list[Block]]) -> Arrays:

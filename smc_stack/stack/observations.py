@@ -34,12 +34,9 @@ def next_times(index: pd.Index | None, count: int, seen: int, last: pd.Index | N
     """Labels for new rows. `last` is the latest dated row so far, as an index of one."""
     if index is None:
         # A dated run is not given dates that nobody stated.
-        undated = isinstance(last, pd.DatetimeIndex | pd.PeriodIndex)
-        return (
-            pd.Index([pd.NaT] * count, last.dtype, name=last.name)
-            if undated
-            else pd.RangeIndex(seen, seen + count)
-        )
+        if isinstance(last, pd.DatetimeIndex | pd.PeriodIndex):
+            return pd.Index([pd.NaT] * count, last.dtype, name=last.name)
+        return pd.RangeIndex(seen, seen + count)
     times = clock(index)
     if times is None or not count:
         return index

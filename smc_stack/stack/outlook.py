@@ -40,10 +40,8 @@ def predict(engine: Engine, x: Any, expert: str | None) -> Forecast:
 
 def check_horizon(engine: Engine, horizon: int, expert: str | None = None) -> None:
     check_count("horizon", horizon, 1, LONGEST_HORIZON)
-    for name, wish, feed in zip(
-        engine.names, engine.wishes, engine.feeds or [None] * len(engine.names), strict=True
-    ):
-        columns = feed.names if feed else wish.names
+    for index, name in enumerate(engine.names):
+        columns = (engine.feeds or engine.wishes)[index].names
         if horizon > 1 and columns and expert in (None, name):
             raise InputError(
                 f"Expert {name!r} needs the covariate {columns[0]!r}, which is not known for later "

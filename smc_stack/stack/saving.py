@@ -105,7 +105,8 @@ def write_arrays(arrays: Arrays) -> bytes:
 
 def damaged(where: str, cause: str) -> InputError:
     return InputError(
-        f"The saved run in {where} is damaged or truncated: {cause}. Restore it from a copy, or start it again."
+        f"The saved run in {where} is damaged or truncated: {cause}. Restore it from a copy, or "
+        "start it again."
     )
 
 
@@ -140,7 +141,8 @@ def restore(read: Reader, where: str, experts: Mapping[str, Any] | None, combine
 def _rebuild(saved: dict[str, Any], given: dict[str, Any], combiner: Any) -> Engine:
     for name in given.keys() - saved["experts"].keys():
         raise InputError(
-            f"{unknown('expert', name, saved['experts'])} A saved run keeps the experts that it began with."
+            f"{unknown('expert', name, saved['experts'])} A saved run keeps the experts that it "
+            "began with."
         )
     for name, recipe in saved["experts"].items():
         if name not in given:

@@ -121,7 +121,8 @@ def opened(path: str | os.PathLike[str], create: bool = False) -> Iterator[Folde
     folder = Folder(Path(path))
     if not create and not holds_run(folder.path):
         raise InputError(
-            f"{path} holds no saved run: it has no {STATE}. Make one with `smc-stack forecast --out`."
+            f"{path} holds no saved run: it has no {STATE}. Make one with `smc-stack forecast "
+            "--out`."
         )
     lock = FileLock(folder.path / _LOCK, timeout=_PATIENCE)
     try:

@@ -1,0 +1,76 @@
+"""Forecast quality: the default bank against arch, and what richer models add."""
+
+import warnings
+from argparse import Namespace
+
+import numpy as np
+import pandas as pd
+from arch import arch_model
+from arch.data import sp500
+from common import seconds, show
+
+import smc_stack as ss
+
+_ARCH_MODELS = [
+    {"dist": "normal"},
+    {"dist": "t"},
+    {"o": 1, "dist": "t"},
+    {"o": 1, "dist": "skewt"},
+    {"vol": "EGARCH", "o": 1, "dist": "t"},
+]
+
+
+def _arch_score(returns: pd.Series, settings: dict[str, object]) -> float:
+    """The mean one-step log score from day 250, refitted every 20 days on all earlier days."""
+    percent, scores = 100 * returns.to_numpy(), []
+    for day in range(250, len(percent), 20):
+        model = arch_model(percent[: day + 20], rescale=False, **settings)
+        fit = model.fit(last_obs=day, disp="off", show_warning=False)
+        variance = fit.forecast(start=day - 1).variance.to_numpy()[:-1, 0]
+        shape = fit.params.to_numpy()[len(fit.params) - model.distribution.num_params :]
+        residuals = percent[day : day + 20] - fit.params["mu"]
+        scores.extend(model.distribution.loglikelihood(shape, residuals, variance, individual=True))
+    return float(np.mean(scores) + np.log(100))
+
+
+def against_arch(options: Namespace) -> None:
+    series = {path.name.split(".")[0]: ss.read_returns(path)[-2500:] for path in options.series}
+    experts, gains, tables = ss.Stack().experts, [], []
+    for name, returns in {"sp500": ss.sp500(), **series}.items():
+        result = ss.Stack(experts).update(returns)
+        with warnings.catch_warnings(action="ignore"):
+            best = np.nanmax([_arch_score(returns, settings) for settings in _ARCH_MODELS])
+        ours = result.log_scores["stack"].loc[returns.index[250] :].mean()
+        show(f"{name}: stack {ours:.4f}, best of five arch models {best:.4f}; gain", ours - best)
+        if name in series:
+            gains.append(ours - best)
+            tables.append(result.forecasts.loc[returns.index[250] :])
+    if tables:
+        pooled = pd.concat(tables)
+        show("median gain over the given series", np.median(gains))
+        for level in ("q01", "q05"):
+            show(
+                f"their days below {level}", 100 * (pooled["observed"] < pooled[level]).mean(), "%"
+            )
+
+
+def richer_models(options: Namespace) -> None:
+    bars, models = sp500.load(), ss.models
+    experts = {
+        "gjr_garch": ss.SMC(models.gjr_garch(innovations="t")),
+        "range_garch": ss.SMC(models.range_garch(innovations="t")),
+    }
+    scores = ss.Stack(experts, "equal").update(ss.read_returns(bars), bars).log_scores
+    for name in experts:
+        show(f"S&P 500 of 1999-2018, {name} with t innovations", scores[name].mean())
+    show(
+        "  Diebold-Mariano statistic",
+        ss.evaluation.diebold_mariano(scores["range_garch"], scores["gjr_garch"]).statistic,
+    )
+    stack = ss.Stack({"sv": ss.SMC(models.stochastic_volatility(leverage=True))}, "equal")
+    show(
+        "stochastic volatility with leverage, 2015-2019",
+        seconds(lambda: stack.update(ss.sp500())),
+        "s",
+    )
+    show("  mean log score, last 1,007 days", stack.history.log_scores["sv"][-1007:].mean())

@@ -1,0 +1,110 @@
+"""What is promised to users. A line may be added to public_surface.txt, but none may change."""
+
+import dataclasses
+import doctest
+import inspect
+import json
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import pytest
+import typer
+from helpers import ROOT
+
+import smc_stack as ss
+from smc_stack.cli import app
+from smc_stack.config import _Keys
+
+
+def public_objects():
+    for name in ss.__all__:
+        found = getattr(ss, name)
+        if inspect.ismodule(found):
+            yield from ((f"{name}.{inner}", getattr(found, inner)) for inner in found.__all__)
+        else:
+            yield name, found
+
+
+def signature(function):
+    bare = [p.replace(annotation=p.empty) for p in inspect.signature(function).parameters.values()]
+    return str(inspect.Signature([p for p in bare if not p.name.startswith("_")]))
+
+
+def described(name, found):
+    only_returned = name in (
+        "Result",
+        "Forecast",
+        "Expert",
+        "Predictive",
+        "InputError",
+        "StackWarning",
+    )
+    yield name if only_returned else name + signature(found)
+    if (
+        inspect.isclass(found)
+        and not dataclasses.is_dataclass(found)
+        and not issubclass(found, tuple)
+    ):
+        for member in sorted(m for m in vars(found) if not m.startswith("_")):
+            value = getattr(found, member)
+            yield f"{name}.{member}{signature(value) if callable(value) else ''}"
+
+
+def keys(tree, prefix):
+    for key, value in tree.items():
+        yield from (
+            keys(value, f"{prefix}.{key}") if isinstance(value, dict) else [f"{prefix}.{key}"]
+        )
+
+
+def test_names_signatures_flags_and_columns_are_pinned(cli, small_config):
+    lines = [line for item in public_objects() for line in described(*item)]
+    for name, command in typer.main.get_command(app).commands.items():
+        lines += [
+            f"smc-stack {name} {flag}"
+            for p in command.params
+            for flag in (*p.opts, *p.secondary_opts)
+        ]
+    lines += [f"config {key}" for key in _Keys.model_fields]
+    cli(
+        "forecast",
+        "--end",
+        "2015-06-30",
+        "--config",
+        small_config,
+        "--horizon",
+        2,
+        "--out",
+        "run",
+        "--no-report",
+    )
+    lines += [
+        f"{path.name} {path.read_text().splitlines()[0]}"
+        for path in sorted(Path("run").glob("*.csv"))
+    ]
+    lines += keys(json.loads(Path("run/summary.json").read_text()), "summary")
+    lines.append(f"Stack.health {','.join(ss.Stack.load('run').health('garch'))}")
+    Path("public_surface.txt").write_text("\n".join(lines) + "\n")  # to copy after an addition
+    assert lines == (ROOT / "tests" / "public_surface.txt").read_text().splitlines()
+
+
+@pytest.mark.parametrize(
+    ("name", "found"), public_objects(), ids=lambda v: v if isinstance(v, str) else ""
+)
+def test_each_public_name_has_an_example_that_runs(name, found, fitted, monkeypatch):
+    bars = pd.read_csv(ROOT / "data" / "bars.csv", index_col=0, parse_dates=True)
+    monkeypatch.setattr("smc_stack.io.yahoo.daily_bars", lambda ticker, start: bars)
+    names = {"ss": ss, "np": np, "pd": pd, "Path": Path, "stack": fitted, "result": fitted.history}
+    example = doctest.DocTestParser().get_doctest(inspect.getdoc(found), names, name, None, None)
+    outcome = doctest.DocTestRunner().run(example)
+    plt.close("all")
+    assert outcome.attempted and not outcome.failed
+
+
+def test_results_read_well(fitted):
+    result = fitted.history
+    assert repr(result).startswith("Result of 1,227 rows, 2015-02-18 to 2019-12-31")
+    assert "<table" in result._repr_html_() and "<table" in result.evaluate()._repr_html_()
+    assert f"volatility={fitted.predict().std():.4g}" in repr(fitted.predict())
