@@ -1,5 +1,6 @@
 """Whatever holds one series in Python, as a pandas Series."""
 
+import re
 from typing import Any
 
 import numpy as np
@@ -7,6 +8,8 @@ import pandas as pd
 
 from smc_stack.errors import InputError
 from smc_stack.storage.formats import label
+
+_LOCAL_DATE = re.compile(r"\d{1,4}[/. -]\w{1,9}[/. -]\d{2,4}\b|[A-Za-z]{3,9} \d{1,2}, \d{4}")
 
 
 def one_column(data: Any) -> tuple[np.ndarray, pd.Index | None]:
@@ -65,4 +68,9 @@ def clock(index: pd.Index) -> pd.Index | None:
             return pd.to_datetime(index, format="ISO8601")
         except ValueError:
             return None
+    if len(index) and isinstance(index[0], str) and _LOCAL_DATE.match(index[0]):
+        raise InputError(
+            f"The index holds dates as text, such as '{index[0]}', so their order cannot be "
+            "checked. Convert it with pandas.to_datetime, or use read_returns."
+        )
     return None

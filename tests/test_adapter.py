@@ -145,6 +145,17 @@ def peeks_at_the_next(y):
     scan(step, None, (y, jnp.roll(y, -1)))
 
 
+def clips(y):
+    scan(observe(dist.Normal(0.0, sigma())), None, jnp.clip(y, -2, 2))
+
+
+def shifts_losses(y):
+    def step(_, row):
+        return None, numpyro.sample("y", dist.Normal(0.0, 1 + row[1]), obs=row[0])
+
+    scan(step, None, (y, jnp.append(0.0, jnp.minimum(y[:-1], 0) ** 2)))
+
+
 def sees_its_outcome(y):
     scan(lambda c, y_t: (c, numpyro.sample("y", dist.Normal(0, 1 + y_t**2), obs=y_t)), None, y)
 
@@ -203,6 +214,8 @@ def typo(y):
         (closes_over_y, "reads y outside its step"),
         (demeans, "mixes rows"),
         (rescales, "'y' observes a function of y"),
+        (clips, "observes a function of y"),
+        (shifts_losses, "mixes rows"),
         (peeks_at_the_next, "mixes rows"),
         (sees_its_outcome, "'y' depends on the value that it observes"),
         (uses_the_length, "length of y"),

@@ -12,6 +12,8 @@ import pytest
 from helpers import ROOT, contents
 
 import smc_stack as ss
+from smc_stack.io.options import Options
+from smc_stack.io.streams import join_covariates, read_stream
 
 BARS = ROOT / "data" / "bars.csv"
 CLOSE = pd.read_csv(BARS, index_col=0, parse_dates=True)["Close"][:90]
@@ -112,7 +114,8 @@ def test_covariates_from_two_files(cli):
         in cli("update", "run", *config, "--end", "2024-05-03").err
     )
     vix.to_csv("vix.csv")
-    assert "Added 3 row" in cli("update", "run", *config, "--end", "2024-05-03").err
+    added = cli("update", "run", *config, "--end", "2024-05-03").err
+    assert "Added 3 row" in added and "'vix' has changed at 2024-02-05" in added
     vix.loc["2024-02-05"] = vix.loc["2024-02-02"]
     direct = ss.Stack({"garch_vix": ss.SMC(ss.models.garch_x())}, "equal")
     expected = direct.update(
@@ -186,6 +189,40 @@ def test_one_new_row_inherits_the_date_order(start, update):
     )
 
 
+def test_one_new_row_inherits_the_decimal_mark(start, cli):
+    start(CLOSE[:70], sep=";", decimal=",")
+    Path("next.csv").write_text(f"Date;Close\n{CLOSE.index[70].date()};1.400\n")
+    assert cli("update", "run", "next.csv").status == 0
+    assert table("run/forecasts.csv")["observed"].iloc[-1] == pytest.approx(
+        np.log(1400 / CLOSE.iloc[69])
+    )
+
+
+def test_a_skipped_weekday_draws_a_warning(start, update):
+    start(CLOSE[:70])
+    assert "lacks those rows" in update(CLOSE[71:]).err
+
+
+def test_replacing_a_run_from_python_forgets_its_source(start, cli):
+    start(CLOSE[:70])
+    other = ss.Stack({"garch": ss.SMC(ss.models.garch())}, "bma")
+    other.update(-ss.read_returns(CLOSE[:70]))
+    other.save("run", overwrite=True)
+    CLOSE.to_csv("run.csv")
+    assert "The past differs" in cli("update", "run", "run.csv").err
+
+
+def test_a_days_covariate_reaches_intraday_bars_on_the_next_day():
+    Path("vix.csv").write_text("date,vix\n2024-01-02,10\n2024-01-03,80\n2024-01-04,-999\n")
+    hours = pd.to_datetime(["2024-01-03 09:00", "2024-01-03 15:00", "2024-01-05 09:00"])
+    assert join_covariates("vix.csv", ["vix"], hours, Options())["vix"].tolist() == [10, 10, 80]
+
+
+def test_a_span_applies_to_a_table_with_a_target():
+    y, x = read_stream(BARS, "Close", None, Options(start="2024-02-01", end="2024-02-02"))
+    assert y.tolist() == CLOSE["2024-02-01":"2024-02-02"].tolist() and x.shape == (2, 3)
+
+
 def test_an_adjustment_is_no_difference(start, update):
     start(CLOSE[:70])
     assert update((CLOSE[:80] * 0.4937).round(2)).status == 0
@@ -208,6 +245,7 @@ def test_an_adjustment_is_no_difference(start, update):
         ),
         (lambda p: p.drop(pd.Timestamp("2024-02-07")), "2024-02-07 is in the saved run but not", 2),
         (lambda p: p.drop(p.index[69]), "is in the saved run but not", 2),
+        (lambda p: p[70:] / 2, "a split, another series", 2),
         (lambda p: p[69:] * 1.01, "One row cannot show", 2),
         (lambda p: np.log(p).diff().rename("return"), "--kind returns", 2),
     ],

@@ -37,7 +37,7 @@ def test_wide_long_and_two_level_tables_hold_the_same_series():
     ):
         frame.to_csv("universe.csv", index=index)
         found = {
-            m.symbol: interpret(m.table, Options(column=m.column)).values
+            m.symbol: interpret(m.table, Options()).values
             for m in members(["universe.csv"], [], Options(), None)
         }
         assert {name: series.tolist() for name, series in found.items()} == {
@@ -46,6 +46,12 @@ def test_wide_long_and_two_level_tables_hold_the_same_series():
     assert [m.symbol for m in members([ROOT / "data" / "bars.csv"], [], Options(), None)] == [
         "bars"
     ]
+
+
+@pytest.mark.parametrize("names", [["HD", "LOW"], ["AAPL", "TS", "DAY"]])
+def test_tickers_that_spell_a_fields_name_are_series(names):
+    BARS.iloc[:, : len(names)].set_axis(names, axis=1).to_csv("wide.csv")
+    assert [member.symbol for member in members(["wide.csv"], [], Options(), None)] == names
 
 
 def test_a_symbol_cannot_leave_the_folder_or_collide():
@@ -91,6 +97,9 @@ def test_one_bad_series_spares_the_rest_and_a_rerun_does_what_is_missing(cli, ow
     direct.update(ss.read_returns(WIDE["../x"]))
     assert summary.loc["../x", "q01"] == pytest.approx(direct.predict().quantile(0.01))
     assert not Path("x").exists()
+    BARS["Close"][:85].to_csv("AAA.csv")
+    assert cli("panel", "AAA.csv", "--config", own_config, "--out", "out").status == 0
+    assert pd.read_csv("out/summary.csv")["status"].tolist() == ["updated", *["not run"] * 3]
 
 
 def test_a_dask_cluster_gives_the_files_of_local_workers(own_config, monkeypatch):

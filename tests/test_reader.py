@@ -210,6 +210,7 @@ def test_hours_with_offsets_are_instants():
 def test_python_data_keep_their_index():
     assert_right(ss.read_returns(pd.concat({"SYN": BARS}, axis=1).swaplevel(axis=1)))
     assert_right(ss.read_returns(EXPECTED.rename(None)))
+    assert_right(ss.read_returns(CLOSE.set_axis(DAYS.strftime("%m/%d/%Y"))[::-1]))
     assert list(ss.read_returns(CLOSE.tolist()).index) == list(range(1, 70))
 
 

@@ -210,3 +210,12 @@ def test_dying_at_any_step_of_a_commit_leaves_the_old_state_or_the_new(saved, re
         }
         assert visible == (old if rows[-1] == 20 else new)
     assert rows == sorted(rows) and set(rows) == {20, 30}
+
+
+def test_a_subclass_of_a_built_in_expert_is_users_code(returns):
+    class Mine(ss.experts.Linear):
+        pass
+
+    alone(Mine(lags=1), returns[:40]).save("run")
+    with pytest.raises(ss.InputError, match="your own model"):
+        ss.Stack.load("run")

@@ -56,6 +56,7 @@ def test_any_holder_of_one_series_will_do(returns, form):
         (lambda y: y.mask(y.index == "2015-02-03", np.inf), "2015-02-03 is infinite"),
         (lambda y: y.astype(object).mask(y.index == "2015-02-03", "oops"), "2015-02-03 is 'oops'"),
         (lambda y: y[::-1], "Times must increase"),
+        (lambda y: y.set_axis(y.index.strftime("%m/%d/%Y")), "dates as text"),
         (lambda y: pd.concat([y, y], axis=1), "one column"),
     ],
 )

@@ -61,6 +61,10 @@ def forecast(
     source, name = choose_source(file, ticker)
     out = out or new_folder(folder_name(name))
     check_free(out, overwrite)
+    if target and covariates:
+        raise InputError(
+            "With --target the covariates are the table's own columns. Leave out --covariates."
+        )
     if target and not (file and config):
         raise InputError(
             '--target needs a file, and a --config of regression experts such as model = "linear".'
@@ -139,7 +143,7 @@ def update(
                 "The run has no source to read again. Give the file: smc-stack update DIR FILE."
             )
         if tabular:
-            options = Options(**{**origin.options, **reading})
+            options = Options(**{**origin.options, "end": None, **reading})
             count = daily.extend_stream(
                 run, *read_stream(source, origin.target, run.stack._engine.classes, options), append
             )

@@ -19,6 +19,12 @@ from smc_stack.expert import Arrays, Block, Densities, Draws, Expert, Joined, Ou
 _ROWS = 256
 
 
+def _built_in(expert: Expert, attribute: str) -> Any:
+    """A user's subclass inherits these attributes, but is not what they describe."""
+    is_ours = type(expert).__module__.startswith("smc_stack.")
+    return getattr(expert, attribute, None) if is_ours else None
+
+
 @dataclass(frozen=True, eq=False)
 class _Code:
     """An expert as a static argument. Built-in experts with one `_program` share their code."""
@@ -27,7 +33,7 @@ class _Code:
 
     @property
     def _identity(self) -> Any:
-        return getattr(self.expert, "_program", id(self.expert))
+        return _built_in(self.expert, "_program") or id(self.expert)
 
     def __hash__(self) -> int:
         return hash(self._identity)
@@ -239,4 +245,4 @@ class Scanned:
         return self.run(state, y, np.repeat(x[-1:], len(y), axis=0))[1].log_scores
 
     def recipe(self) -> dict[str, Any]:
-        return getattr(self.expert, "_recipe", None) or {"model": None}
+        return _built_in(self.expert, "_recipe") or {"model": None}

@@ -15,7 +15,7 @@ from smc_stack.io.table import Table, about, read_table
 from smc_stack.io.timeline import order_of, read_times, within
 from smc_stack.storage.formats import label
 
-_MISSING_CODES = (-99.99, -999.0, -9999.0)
+MISSING_CODES = (-99.99, -999.0, -9999.0)
 _SPLITS = np.log([1.5, 2, 3, 4, 5, 6, 7, 8, 10, 15, 20, 25, 50, 100, 1000])
 
 
@@ -30,6 +30,7 @@ class Reading:
     column: str
     has_times: bool
     date_layout: str | None
+    decimal: str
     decided: str
 
     @property
@@ -73,7 +74,7 @@ def interpret(table: Table, options: Options) -> Reading:
     )
     values = table.numbers(column, ratios_only=is_price)
     decimal = table.decimal_of(column, is_price)
-    present = np.flatnonzero(~np.isnan(values) & ~np.isin(values, _MISSING_CODES))
+    present = np.flatnonzero(~np.isnan(values) & ~np.isin(values, MISSING_CODES))
     if not len(present):
         raise InputError(f"The column {column.name!r} has no values. Choose another with --column.")
     skipped = len(values) - len(present)
@@ -127,6 +128,7 @@ def interpret(table: Table, options: Options) -> Reading:
         column.name,
         timeline.is_dated,
         timeline.layout,
+        decimal,
         decided,
     )
 

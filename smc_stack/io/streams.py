@@ -9,9 +9,9 @@ import pandas as pd
 from smc_stack.errors import InputError, warn
 from smc_stack.io import numbers, roles
 from smc_stack.io.options import Options
-from smc_stack.io.returns import table_of
+from smc_stack.io.returns import MISSING_CODES, table_of
 from smc_stack.io.table import Column, Table, about
-from smc_stack.io.timeline import order_of, read_times
+from smc_stack.io.timeline import order_of, read_times, within
 from smc_stack.storage.formats import from_text, label
 
 
@@ -75,7 +75,7 @@ def columns_of(table: Table, names: Sequence[str]) -> dict[str, np.ndarray]:
                     found[side] = table.numbers(
                         min(candidates, key=lambda column: len(column.name))
                     )
-    return found
+    return {name: np.where(np.isin(v, MISSING_CODES), np.nan, v) for name, v in found.items()}
 
 
 def join_covariates(
@@ -99,13 +99,17 @@ def join_covariates(
         for name, values in found.items():
             rows, _ = order_of(table, timeline, values)
             known = pd.Series(values[rows], timeline.times[rows]).dropna()
-            outside = (times < known.index.min()) | (times > known.index.max()) | known.empty
+            # A day's value is known only when that day is over, however fine the series' bars.
+            is_coarser = known.index.is_normalized and not times.is_normalized
+            known.index += pd.Timedelta(days=int(is_coarser))
+            last = known.index.max() + pd.Timedelta(days=4 * is_coarser)
+            outside = (times < known.index.min()) | (times > last) | known.empty
             if outside.any():
                 raise InputError(
                     f"The covariate {name!r} is missing for {label(times[outside][0])}. Extend "
                     "this file, or keep to the dates that it covers with --start and --end."
                 )
-            if carried := int((~times.isin(known.index)).sum()):
+            if not is_coarser and (carried := int((~times.isin(known.index)).sum())):
                 warn(
                     f"The covariate {name!r} has no value on {carried} date(s), where its last "
                     "value is used."
@@ -118,6 +122,11 @@ def read_stream(
     source: Any, target: str | None, classes: Sequence[Any] | None, options: Options
 ) -> tuple[pd.Series, pd.DataFrame]:
     """A target, the last column if none is named, and the other numeric columns as covariates."""
+    if options.column or options.kind or options.percent or options.return_type != "log":
+        raise InputError(
+            "A target is used as it stands. Leave out --column, --kind, --percent and "
+            "--return-type."
+        )
     with about(source):
         table = table_of(source, options)
         goal = table.columns[-1] if target is None else roles.only(table, target)
@@ -141,5 +150,6 @@ def read_stream(
             y = pd.Series(table.numbers(goal))
         timeline = read_times(table, time, options)
         rows, _ = order_of(table, timeline, x.assign(**{"\0": pd.factorize(y)[0]}).to_numpy())
+        rows = rows[within(timeline.times[rows], options.start, options.end)]
         index = timeline.times[rows].rename("time")
         return y.iloc[rows].set_axis(index).rename(goal.name), x.iloc[rows].set_axis(index)

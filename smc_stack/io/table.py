@@ -12,6 +12,7 @@ import pandas as pd
 
 from smc_stack.errors import InputError
 from smc_stack.io import grid, layout, numbers
+from smc_stack.io.dates import looks_like_date
 from smc_stack.io.text import read_bytes
 from smc_stack.storage.formats import label
 
@@ -42,6 +43,8 @@ class Table:
     separator: str | None = None
     decimal: str | None = None
     from_python: bool = False
+    usual_decimal: str | None = None
+    """The mark in an earlier file of the same run, which settles a doubt."""
 
     def where(self, row: int) -> str:
         return f"Row {label(self.lines[row])}" if self.from_python else f"Line {self.lines[row]}"
@@ -72,11 +75,10 @@ class Table:
         cells = column.cells[~numbers.missing(column.cells)]
         marked = cells.str.contains(r"\d[.,]\d").to_numpy(bool)
         has_comma = bool(cells.str.contains(",").any())
-        if (
-            not marked.any()
-            or (not has_comma and self.separator in (",", None))
-            or (ratios_only and marked.all())
-        ):
+        is_plain = not marked.any() or (not has_comma and self.separator in (",", None))
+        if self.usual_decimal and not is_plain:
+            return self.usual_decimal
+        if is_plain or (ratios_only and marked.all()):
             return "," if has_comma and self.separator != "," else "."
         row = cells.index[marked][0]
         raise InputError(
@@ -168,6 +170,8 @@ def read_table(
             )
         except ValueError as error:
             raise InputError(f"The data are not a file, a series or a table: {error}") from None
+        if len(frame) and isinstance(frame.index[0], str) and looks_like_date(frame.index[0]):
+            frame = frame.reset_index(allow_duplicates=True)  # text dates are read as in a file
         return _from_frame(frame, type(source).__name__, decimal, True)
     content = read_bytes(source)
     if content[:4] == b"PAR1":

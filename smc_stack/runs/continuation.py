@@ -134,7 +134,7 @@ def new_returns(
                 f"{label(seen.index[-1])}."
             )
         new = unseen(given, seen)
-        _warn_of_hole(seen.index, new.index)
+        _warn_of_hole(seen.index, _comparable(reading.values, seen.index).index)
         return new, None
     given = _comparable(given, earlier.index)
     overlap = (given.index >= earlier.index[0]) & (given.index <= earlier.index[-1])
@@ -158,20 +158,37 @@ def new_returns(
             )
         if not given[overlap].equals(earlier[shared]):  # older prices are on another scale
             earlier = given[overlap]
-    _warn_of_hole(seen.index, fresh.index)
+    elif len(fresh):
+        _check_join(earlier, fresh)
+    _warn_of_hole(seen.index, given.index)
     prices = pd.concat([earlier, fresh]) if len(fresh) else earlier
     warn_of_splits(prices, after=len(earlier) - 1)
     return returns_of(prices, reading.options.return_type).iloc[len(earlier) - 1 :], prices
 
 
-def _warn_of_hole(seen: pd.Index, new: pd.Index) -> None:
-    if (
-        isinstance(seen, pd.DatetimeIndex)
-        and len(new)
-        and len(seen) > 1
-        and new[0] - seen[-1] > (seen[1:] - seen[:-1]).max()
-    ):
+def _check_join(earlier: pd.Series, fresh: pd.Series) -> None:
+    """With no shared row, nothing else shows that two files' prices are on one scale."""
+    jump = abs(np.log(fresh.iloc[0] / earlier.iloc[-1]))
+    if jump > max(0.35, 2 * np.abs(np.diff(np.log(earlier))).max(initial=0)):
+        raise InputError(
+            f"The price jumps from {earlier.iloc[-1]:g} to {fresh.iloc[0]:g} at "
+            f"{label(fresh.index[0])}: a split, another series or another unit? If the jump is "
+            "real, pass a file that also has the last two old rows."
+        )
+
+
+def _warn_of_hole(seen: pd.Index, given: pd.Index) -> None:
+    """A file of new rows alone may start too late."""
+    if not isinstance(seen, pd.DatetimeIndex) or len(seen) < 2 or given[0] <= seen[-1]:
+        return
+    pauses = seen[1:] - seen[:-1]
+    longest = pauses.max()
+    if pauses.median() == pd.Timedelta(days=1):  # the next weekday, or the next day
+        step = pd.Timedelta(days=1) if (seen.dayofweek > 4).mean() > 0.2 else pd.offsets.BDay()
+        longest = seen[-1] + step - seen[-1] + pd.Timedelta(hours=12)
+    if given[0] - seen[-1] > longest:
         warn(
-            f"The new rows start at {label(new[0])}, longer after {label(seen[-1])} than any "
-            "earlier pause. If rows are missing between them, the run now lacks those days."
+            f"The run ended at {label(seen[-1])} and the new rows start at {label(given[0])}. "
+            "Unless the market was closed between, the run now lacks those rows and should be "
+            "started again."
         )

@@ -2,7 +2,9 @@
 
 import io
 import json
+import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
@@ -11,7 +13,7 @@ import pandas as pd
 
 from smc_stack.combiners.catalogue import recipe_of
 from smc_stack.config import Config
-from smc_stack.errors import InputError, unknown
+from smc_stack.errors import InputError, StackWarning, unknown, warn
 from smc_stack.io import returns as reader
 from smc_stack.io.options import Options
 from smc_stack.io.returns import Reading
@@ -23,10 +25,11 @@ from smc_stack.stack import outlook, saving
 from smc_stack.stack.core import Stack
 from smc_stack.stack.observations import encode, join
 from smc_stack.stack.outputs import run_files, summarise
-from smc_stack.storage.formats import to_csv, to_json
+from smc_stack.storage.folder import SOURCE
+from smc_stack.storage.formats import label, to_csv, to_json
 from smc_stack.storage.times import pack_times, unpack_times
 
-ORIGIN, PRICES = "source.json", "source.npz"
+ORIGIN, PRICES = SOURCE
 
 
 @dataclass
@@ -45,7 +48,8 @@ class Origin:
     horizon: int | None = None
     report: bool = True
     compare: list[Any] = field(default_factory=list)
-    combiner_from_flag: bool = False
+    overridden: list[str] = field(default_factory=list)
+    """Config keys that a flag replaced, which the config therefore need not match."""
 
 
 @dataclass
@@ -122,7 +126,9 @@ def learn(stack: Stack, y: pd.Series, x: pd.DataFrame | None, horizon: int | Non
 
 
 def begin(config: Config, origin: Origin) -> Run:
-    origin.combiner_from_flag = config.source.combiner is not None
+    flags: dict[str, Any] = {"seed": config.source.seed, "warmup": config.source.warmup}
+    flags["combiner"] = recipe_of(config.combiner) and config.source.combiner
+    origin.overridden = [key for key, value in flags.items() if value is not None]
     origin.compare = [recipe for rule in config.compare if (recipe := recipe_of(rule))]
     return Run(config.stack(), origin, None, config.compare)
 
@@ -141,6 +147,7 @@ def start(run: Run, reading: Reading) -> None:
         "column": reading.column,
         "kind": reading.kind,
         "date_hint": reading.date_layout,
+        "decimal": reading.decimal,
     }
     run.prices = reading.values if reading.kind == "prices" else None
 
@@ -164,6 +171,7 @@ def read_again(run: Run, source: Any, given: dict[str, Any]) -> Reading:
         if source is None:
             source = daily_bars(origin.ticker or "", options.start)
         table = source if isinstance(source, Table) else reader.table_of(source, options)
+        table = replace(table, usual_decimal=origin.found.get("decimal"))
         column = origin.found.get("column")
         if options.column is None and any(c.name == column and c.labels for c in table.columns):
             options = replace(options, column=column)
@@ -178,9 +186,29 @@ def read_again(run: Run, source: Any, given: dict[str, Any]) -> Reading:
         return reading
 
 
+def _warn_of_revised_covariates(run: Run, reading: Reading, new: int) -> None:
+    """Only a warning: covariates are often revised, and each forecast used what was known then."""
+    seen, layout = join(run.stack._engine.history.observed), run.stack._engine.progress.layout
+    count = min(len(reading.values) - new, len(seen.y))
+    if not (layout and layout.kept and new and count):
+        return
+    now = None
+    # The second file need not reach back that far.
+    with suppress(InputError), warnings.catch_warnings(action="ignore", category=StackWarning):
+        now = covariates_for(run.stack, reading, run.origin.covariates, count + new)
+    for name, then in zip(layout.kept, seen.x[-count:].T, strict=True):
+        if now is not None and name in now:
+            for row in np.flatnonzero(~np.isclose(then, now[name].iloc[:count], rtol=1e-6))[:1]:
+                warn(
+                    f"The covariate {name!r} has changed at {label(seen.time[-count:][row])}. The "
+                    "run keeps the values that it learned from."
+                )
+
+
 def extend(run: Run, reading: Reading, append: bool = False) -> int:
     """Learn the rows that the run has not seen, and return how many there were."""
     returns, prices = new_returns(reading, run.seen, run.prices, append)
+    _warn_of_revised_covariates(run, reading, len(returns))
     if len(returns):
         learn(
             run.stack,
@@ -259,9 +287,13 @@ def reopen(read: Callable[[str], bytes | None], where: str, config: Config | Non
     experts = combiner = None
     if config:
         experts, combiner = config.experts, config.combiner
-        if origin.combiner_from_flag and not config.source.combiner:
+        if "combiner" in origin.overridden and not config.source.combiner:
             combiner = None
     stack = Stack._of(saving.restore(read, where, experts, combiner))
+    for key in ("seed", "warmup") if config else ():
+        then, now = getattr(stack._engine, key), getattr(config, key)
+        if then != now and key not in origin.overridden and origin.found:
+            warn(f"The config has {key} = {now}, but the run keeps the {then} that it began with.")
     # Python may have added rows since, which the stored prices know nothing of.
     current = steps == stack._engine.progress.steps
     return Run(

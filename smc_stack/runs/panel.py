@@ -4,6 +4,8 @@ A job carries its data, its config with any model files, and the saved state if 
 returns the folder's files. Only this process touches the disk, so workers need no shared one.
 """
 
+import csv
+import io
 import json
 import os
 import threading
@@ -92,6 +94,18 @@ def _store(folder: Path, job: Job, files: dict[str, bytes]) -> None:
         run.commit(files)
 
 
+def _write_summary(out: Path, table: pd.DataFrame) -> None:
+    """Series from earlier calls keep their rows."""
+    with opened(out, create=True) as folder:
+        content = to_csv(table, "symbol")
+        header, *earlier = csv.reader(io.StringIO((folder.read("summary.csv") or content).decode()))
+        names, kept = set(table["folder"]), io.StringIO()
+        if header[1:] == _COLUMNS:
+            rows = [[row[0], "not run", *row[2:]] for row in earlier if row[2] not in names]
+            csv.writer(kept, lineterminator="\n").writerows(rows)
+        folder.commit({"summary.csv": content + kept.getvalue().encode()}, remove=())
+
+
 def run_panel(
     found: Sequence[Member],
     out: Path,
@@ -130,12 +144,10 @@ def run_panel(
             except InputError as error:
                 finish(member.symbol, "failed", str(error))
                 continue
-            options = {**origin.options, **({"column": member.column} if member.column else {})}
             own = replace(
                 origin,
                 name=member.symbol,
                 ticker=None if member.table else member.symbol,
-                options=options,
             )
             yield Job(member, config.source, own, saved)
 
@@ -160,8 +172,7 @@ def run_panel(
         [rows[m.symbol] for m in found], [m.symbol for m in found], _COLUMNS
     ).rename_axis("symbol")
     table = table.astype({"scored": "Int64"})
-    with opened(out, create=True) as folder_:
-        folder_.commit({"summary.csv": to_csv(table, "symbol")}, remove=())
+    _write_summary(out, table)
     return table
 
 

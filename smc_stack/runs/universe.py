@@ -23,7 +23,6 @@ class Member:
     symbol: str
     table: Table | None = None
     """None for a ticker, or for a file that could not be read."""
-    column: str | None = None
     error: str | None = None
 
 
@@ -68,25 +67,24 @@ def _by_upper_header(columns: list[Column]) -> dict[str, list[Column]]:
 
 
 def _is_one_series(table: Table, time: Column | None, numeric: list[Column]) -> bool:
-    """Whether the columns are fields. A ticker such as LOW among many others is not one."""
+    """Whether the columns are fields. One ticker such as LOW among others is not a field."""
     kinds = ("close", "price", "return", "open", "high", "low", "other")
     fields = sum(roles.has_role(column, *kinds) for column in numeric)
+    if len(numeric) == 1 or fields >= max(2, len(numeric) / 2):
+        return True
     try:
         chosen = roles.series_column(table, time, None)
     except InputError:
         return False
-    is_unnamed_bars = not fields and len(numeric) >= 4
-    return (
-        len(numeric) == 1
-        or fields >= len(numeric) / 2
-        or is_unnamed_bars
-        or roles.has_role(chosen, "close")
-    )
+    is_unnamed_bars = not fields and len(roles.value_columns(table, time)) >= 4
+    return is_unnamed_bars or roles.has_role(chosen, "close", "price")
 
 
 def _side_by_side(table: Table, time: Column | None) -> dict[str, list[Column]]:
     """The columns of each series of a wide table; nothing if it holds one series."""
-    numeric = roles.value_columns(table, time)
+    numeric = [
+        c for c in table.columns if c.kind == "number" and c is not time and not roles.is_counter(c)
+    ]
     # A column of nothing or of text is a series too, and should be reported as a bad one.
     broken = [
         c for c in table.columns if c.kind in ("missing", "text") and c.labels and c is not time
@@ -127,9 +125,7 @@ def _members_of(source: Any, options: Options, symbol_column: str | None) -> Ite
         for symbol, columns in wide.items():
             kept = [*([time] if time else []), *columns]
             kept = [column._replace(position=i) for i, column in enumerate(kept)]
-            yield Member(
-                symbol, replace(table, columns=kept), columns[0].name if len(columns) == 1 else None
-            )
+            yield Member(symbol, replace(table, columns=kept))
     else:
         yield Member(stem, table)
 

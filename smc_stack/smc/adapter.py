@@ -20,18 +20,13 @@ import numpyro.distributions as dist
 
 from smc_stack.densities import is_broken, is_discrete, log_density, moments
 from smc_stack.errors import InputError, users_error
+from smc_stack.smc.causality import LENGTHS, check_causal, check_no_latent_path
 from smc_stack.smc.graph import Graph, trace
 from smc_stack.smc.handler import NORMALS, OneStep, refuse, site_log_prob
 
-_LENGTHS = (7, 11)  # two lengths of data reveal what depends on the length
 _NUMPYRO_HANDLERS = threading.RLock()  # NumPyro keeps one handler stack for all threads
 _ONCE = ["log_prior", "prior_tilt", "first_carry", "parameters"]
 _REPEATED = ["carry", "log_density", "tilt", "broken", "at_point", "moments", "tracked"]
-_READS_AHEAD = (
-    "The model reads {name} outside its step ({where}), so a forecast would use later data. "
-    "Use only the row that scan hands to the step, and start the carry from a constant or a "
-    'parameter; with scale="auto" a first variance of 1.0 is the warm-up\'s variance.'
-)
 
 
 def takes_covariates(model: Callable[..., Any]) -> bool:
@@ -63,16 +58,16 @@ class Adapted:
     ) -> None:
         self.model, self.x_shape, self.dtype = model, x_shape, np.dtype(dtype)
         self._rows_are_derived = self._target_is_derived = False
-        survey, shapes = self._trace(self._survey, _LENGTHS[0], normals=self._real(NORMALS))
-        longer, longer_shapes = self._trace(self._survey, _LENGTHS[1], normals=self._real(NORMALS))
-        _check_no_latent_path(shapes["sites"], longer_shapes["sites"])
+        survey, shapes = self._trace(self._survey, LENGTHS[0], normals=self._real(NORMALS))
+        longer, longer_shapes = self._trace(self._survey, LENGTHS[1], normals=self._real(NORMALS))
+        check_no_latent_path(shapes["sites"], longer_shapes["sites"])
         self.sampled: dict[str, Any] = {name: shapes["sites"][name] for name in self._order}
         self.latent: dict[str, Any] = shapes["latent"]
         self.carry: Any = shapes["carry"]
         self.dimension: int = shapes["position"].shape[0]
 
         whole, shapes = self._trace_step(draw=False)
-        self._check_causal(whole)
+        check_causal(whole, _REPEATED, self.target, self.discrete)
         outputs = ("position", "carry", "log_density")
         if survey.only(*outputs).sketch() != longer.only(*outputs).sketch():
             raise InputError(
@@ -128,7 +123,7 @@ class Adapted:
     def _trace_step(self, draw: bool) -> tuple[Graph, dict[str, Any]]:
         return self._trace(
             partial(self._step, draw=draw),
-            _LENGTHS[0],
+            LENGTHS[0],
             position=self._real(self.dimension),
             carry=self.carry,
             y=self._real(),
@@ -153,7 +148,7 @@ class Adapted:
 
         run = self._call(OneStep(None, key, first_row, normals), all_y, all_x)
         if run.phase == "before":
-            _check_no_latent_path(run.parameters, None)
+            check_no_latent_path(run.parameters, None)
             raise InputError(
                 "The model never calls scan, so it has no step to filter. Write the recursion as "
                 "`def step(carry, y_t)` and call scan(step, first_carry, y), with scan from "
@@ -242,61 +237,6 @@ class Adapted:
             "tracked": {name: real(value) for name, value in run.tracked.items()},
         }
 
-    def _check_causal(self, graph: Graph) -> None:
-        places = {
-            "in a prior or a factor": ("log_prior", "prior_tilt"),
-            "in the first carry": ("first_carry",),
-            "through a variable that the step closes over": _REPEATED,
-        }
-        for where, outputs in places.items():
-            for source in sorted(graph.sources(*outputs) & {"all_y", "all_x"}):
-                raise InputError(_READS_AHEAD.format(name=source[-1], where=where))
-        if graph.sources("log_prior", "prior_tilt") - {"position"}:
-            raise InputError(
-                "A site after the scan depends on the scan's result, so it would change with "
-                "every new observation. Move it inside the step."
-            )
-        if "rows" in graph.outputs or "observed" in graph.outputs:
-            self._check_rows(graph)
-        if "y" in graph.sources("at_point"):
-            raise InputError(
-                f"The distribution of {self.target!r} depends on the value that it observes, so "
-                "each forecast would see its own outcome. Sample the site first, and use y_t "
-                "only for the next carry."
-            )
-
-    def _check_rows(self, graph: Graph) -> None:
-        """Arithmetic before the scan must treat rows separately, and leave y as it is."""
-        random = np.random.default_rng(0)
-        length = _LENGTHS[0]
-        all_y = random.uniform(1, 2, length).astype(self.dtype)
-        all_x = random.uniform(1, 2, (length, *self._row_shape)).astype(self.dtype)
-        fixed = {
-            "position": random.normal(0, 0.5, self.dimension).astype(self.dtype),
-            "carry": jax.tree.map(lambda like: np.ones(like.shape, like.dtype), self.carry),
-            "key": np.zeros(2, np.uint32),
-            "all_y": all_y,
-            "all_x": all_x,
-        }
-        with jax.enable_x64(self.dtype == np.float64):
-            for t in range(length if "rows" in graph.outputs else 0):
-                rows, row = graph.run("rows", "row", y=all_y[t], x=all_x[t], **fixed)
-                pairs = zip(rows, row, strict=True)
-                if not all(np.allclose(a[t], b, 1e-4, 1e-6, equal_nan=True) for a, b in pairs):
-                    raise InputError(
-                        "The model scans over something that mixes rows, such as y - y.mean(), a "
-                        "shift or a time index, and so reads y or x outside its step. Scan over "
-                        "y or (y, x) as given, and keep earlier values or a counter in the carry."
-                    )
-            if "observed" in graph.outputs:
-                [[observed]] = graph.run("observed", y=all_y[0], x=all_x[0], **fixed)
-                if not np.allclose(observed, all_y[0], rtol=1e-6):
-                    raise InputError(
-                        f"The site {self.target!r} observes a function of y, so its density is "
-                        "not that of the data. Write obs=y_t, and move the shift into the "
-                        "distribution and any change of unit into SMC(scale=...)."
-                    )
-
 
 class _Found(Exception):
     """Stops a model at its scan."""
@@ -333,17 +273,6 @@ def _sample(law: Any, key: Any) -> Any:
         raise InputError(
             f"{type(law).__name__} has no sample method, which simulation needs. Add one."
         ) from None
-
-
-def _check_no_latent_path(sites: dict[str, Any], longer: dict[str, Any] | None) -> None:
-    for name, site in sites.items():
-        if site.shape != longer[name].shape if longer else _LENGTHS[0] in site.shape:
-            raise InputError(
-                f"{name!r} is a whole latent path, sampled outside a scan with one value per "
-                "observation. Sample one value inside the step, as in "
-                f'`{name} = numpyro.sample("{name}", dist.Normal(previous, sigma))`, return it '
-                "as the carry, and call scan(step, first_carry, y)."
-            )
 
 
 def _stable_carry(first: Any, following: Any) -> Any:

@@ -241,7 +241,10 @@ class SMCRunner:
             random = np.random.default_rng([chain.seed, chain.steps, 3])
             chosen = _ancestors(chain, random, len(chain.cloud.position))
             clouds.append(
-                jax.tree.map(partial(np.take, indices=chosen, axis=0), jax.device_get(chain.cloud))
+                jax.tree.map(
+                    partial(np.take, indices=chosen, axis=0),
+                    jax.device_get(chain.cloud._replace(constants=[])),
+                )
             )
         return clouds
 

@@ -8,7 +8,7 @@ import pandas as pd
 
 from smc_stack.combiners.catalogue import as_combiner
 from smc_stack.combiners.core import Combiner
-from smc_stack.errors import check_count, check_flag
+from smc_stack.errors import InputError, check_count, check_flag
 from smc_stack.forecast.distribution import Forecast
 from smc_stack.forecast.horizon import HorizonForecast
 from smc_stack.stack import inspection, outlook, saving
@@ -16,7 +16,7 @@ from smc_stack.stack.bank import default_experts
 from smc_stack.stack.engine import Engine
 from smc_stack.stack.outputs import run_files
 from smc_stack.stack.result import Result
-from smc_stack.storage.folder import opened
+from smc_stack.storage.folder import DERIVED, SOURCE, opened
 
 
 class Stack:
@@ -118,9 +118,14 @@ class Stack:
         """
         files = run_files(self._engine)
         with opened(folder, create=True) as target:
-            if not overwrite:
+            try:
                 saving.check_continues(self._engine, target, files)
-            target.commit(files)
+                stale: tuple[str, ...] = DERIVED
+            except InputError:
+                if not overwrite:
+                    raise
+                stale = (*DERIVED, *SOURCE)  # those describe the run that is being replaced
+            target.commit(files, stale)
 
     @classmethod
     def load(

@@ -16,6 +16,8 @@ from filelock import FileLock, Timeout
 from smc_stack.errors import InputError
 
 STATE = "state.json"
+SOURCE = ("source.json", "source.npz")
+"""Where the command line found the data, and the prices behind the returns."""
 DERIVED = (
     "report.html",
     "horizon.csv",
