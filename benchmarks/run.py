@@ -1,6 +1,6 @@
 """Run the benchmarks. Each compares with a peer, or with itself, in the same run.
 
-python benchmarks/run.py [NAME]... [--series FILE...] [--long-series FILE] [--particles-python PYTHON]
+python benchmarks/run.py [NAME]... [--series FILE...] [--long-series FILE]
 """
 
 import argparse

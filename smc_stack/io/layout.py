@@ -69,7 +69,7 @@ class _Rows:
             names_columns = any(_NAMES_TIME.fullmatch(cell) for cell in row)
             return not names_columns and ("number" in kinds or not {"text", "date"} & set(kinds))
         cell = row[self.dates[0]]
-        names_columns = _NAMES_TIME.fullmatch(cell) or (not cell and index == 0)
+        names_columns = bool(_NAMES_TIME.fullmatch(cell)) or (not cell and index == 0)
         return not names_columns and kinds.count("number") > len(kinds) / 2
 
     def counts_columns(self, index: int) -> bool:
