@@ -255,3 +255,9 @@ def test_time_and_stack_are_not_experts():
 def test_bad_input_is_named(call, message):
     with pytest.raises(ss.InputError, match=message):
         call()
+
+
+def test_auto_returns_to_a_member_that_it_had_given_up():
+    # Long calm favours the members that collapse; then the leader changes every ten rows.
+    calm, restless = np.tile([0.0, -5.0], (3000, 1)), -5.0 * np.eye(2)[np.arange(300) // 10 % 2]
+    assert ss.combine(np.vstack([calm, restless])).log_score[3000:].mean() > -0.45

@@ -201,3 +201,11 @@ def test_a_level_outside_the_unit_interval_is_refused(forecast, level):
 def test_a_horizon_out_of_range_is_refused(fitted, horizon):
     with pytest.raises(ss.InputError, match="from 1 to 1,000"):
         fitted.predict_horizon(horizon)
+
+
+def test_paths_are_shared_among_experts_by_weight():
+    experts = {"low": Fixed(lambda: dist.Normal(0.0)), "high": Fixed(lambda: dist.Normal(10.0))}
+    stack = ss.Stack(experts, ss.combiners.equal(prior=[4, 1]))
+    stack.update(Y)
+    last = stack.predict_horizon(3).sums.loc[3]
+    assert (last["mean"], last["volatility"] ** 2) == pytest.approx((6, 3 + 0.16 * 900), rel=0.01)

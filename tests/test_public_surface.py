@@ -91,7 +91,7 @@ def test_names_signatures_flags_and_columns_are_pinned(cli, small_config):
 
 
 @pytest.mark.parametrize(
-    ("name", "found"), public_objects(), ids=lambda v: v if isinstance(v, str) else ""
+    ("name", "found"), list(public_objects()), ids=lambda v: v if isinstance(v, str) else ""
 )
 def test_each_public_name_has_an_example_that_runs(name, found, fitted, monkeypatch):
     bars = pd.read_csv(ROOT / "data" / "bars.csv", index_col=0, parse_dates=True)
