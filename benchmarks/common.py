@@ -16,6 +16,12 @@ from arch import arch_model
 
 import smc_stack as ss
 
+# A child's peak memory starts at its parent's size, so a small process goes between.
+_LAUNCHER = (
+    "import resource, subprocess, sys; subprocess.run([sys.executable, *sys.argv[1:]], check=True);"
+    "print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
+)
+
 
 def seconds(call: Callable[[], Any], repeats: int = 1) -> float:
     """The median of several runs."""
@@ -52,18 +58,14 @@ def command(
 ) -> tuple[float, float]:
     """Seconds and peak gigabytes of a whole smc-stack process."""
     start = time.perf_counter()
-    process = subprocess.Popen(
-        [sys.executable, "-m", "smc_stack", *map(str, arguments)],
+    process = subprocess.run(
+        [sys.executable, "-c", _LAUNCHER, "-m", "smc_stack", *map(str, arguments)],
         env={**os.environ, "SMC_STACK_CACHE": str(cache_folder)},
-        stdout=subprocess.DEVNULL,
-        stderr=subprocess.DEVNULL,
+        capture_output=True,
+        check=True,
         preexec_fn=(lambda: os.sched_setaffinity(0, cores)) if cores else None,
     )
-    _, status, usage = os.wait4(process.pid, 0)
-    if status:
-        raise RuntimeError(f"smc-stack {arguments} failed")
-    per_gigabyte = 1e9 if sys.platform == "darwin" else 1e6
-    return time.perf_counter() - start, usage.ru_maxrss / per_gigabyte
+    return time.perf_counter() - start, int(process.stdout.split()[-1]) * 1024 / 1e9
 
 
 def drifting_returns(steps: int, seed: int = 0) -> pd.Series:

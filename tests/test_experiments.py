@@ -9,6 +9,7 @@ import smc_stack as ss
 from smc_stack.experiments import datasets, trials
 
 
+@pytest.mark.slow
 def test_stacking_wins_when_no_model_is_true():
     scores = trials.subset(0, closed=False)
     mean = {name: ss.combine(scores, name).log_score.mean() for name in ("bma", "eg", "ons")}
