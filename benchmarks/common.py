@@ -57,13 +57,13 @@ def command(
     *arguments: Any, cache_folder: Any, cores: set[int] | None = None
 ) -> tuple[float, float]:
     """Seconds and peak gigabytes of a whole smc-stack process."""
+    pin = f"import os; os.sched_setaffinity(0, {cores});" if cores else ""
     start = time.perf_counter()
     process = subprocess.run(
-        [sys.executable, "-c", _LAUNCHER, "-m", "smc_stack", *map(str, arguments)],
+        [sys.executable, "-c", pin + _LAUNCHER, "-m", "smc_stack", *map(str, arguments)],
         env={**os.environ, "SMC_STACK_CACHE": str(cache_folder)},
         capture_output=True,
         check=True,
-        preexec_fn=(lambda: os.sched_setaffinity(0, cores)) if cores else None,
     )
     return time.perf_counter() - start, int(process.stdout.split()[-1]) * 1024 / 1e9
 
