@@ -219,3 +219,9 @@ def test_a_subclass_of_a_built_in_expert_is_users_code(returns):
     alone(Mine(lags=1), returns[:40]).save("run")
     with pytest.raises(ss.InputError, match="your own model"):
         ss.Stack.load("run")
+
+
+def test_a_loaded_filter_saves_the_very_same_state(fitted):
+    fitted.save("run")
+    ss.Stack.load("run").save("again")
+    assert contents("again") == contents("run")
