@@ -374,6 +374,11 @@ def test_a_horizon_grows_as_the_assets_own_do(book):
     assert ahead.sums.loc[8, "volatility"] == pytest.approx(right, rel=0.05)
     assert ahead.draws.std() == pytest.approx(right, rel=0.05)
     assert ahead.sums.loc[1].equals(portfolio.predict(weights).summary())
+    total = ahead.sums.loc[8]
+    assert ahead.losses(100).tolist() == pytest.approx(-100 * total[["q01", "q05", "es025"]].values)
+    assert ahead.losses(-100)["var99"] == pytest.approx(100 * total["q99"])
+    with pytest.raises(ss.InputError, match="gains already"):
+        ahead.losses(100, "log")
 
 
 def test_symbols_stay_text_and_folders_are_not_confused(command, cli):

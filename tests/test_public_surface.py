@@ -47,12 +47,10 @@ def described(name, found):
         "StackWarning",
     )
     yield name if only_returned else name + signature(found)
-    if (
-        inspect.isclass(found)
-        and not dataclasses.is_dataclass(found)
-        and not issubclass(found, tuple)
-    ):
-        for member in sorted(m for m in vars(found) if not m.startswith("_")):
+    if inspect.isclass(found) and not issubclass(found, tuple):
+        fields = dataclasses.fields(found) if dataclasses.is_dataclass(found) else ()
+        members = vars(found).keys() - {field.name for field in fields}
+        for member in sorted(m for m in members if not m.startswith("_")):
             value = getattr(found, member)
             yield f"{name}.{member}{signature(value) if callable(value) else ''}"
 
@@ -73,18 +71,8 @@ def test_names_signatures_flags_and_columns_are_pinned(cli, small_config, book):
             for flag in (*p.opts, *p.secondary_opts)
         ]
     lines += [f"config {key}" for key in _Keys.model_fields]
-    cli(
-        "forecast",
-        "--end",
-        "2015-06-30",
-        "--config",
-        small_config,
-        "--horizon",
-        2,
-        "--out",
-        "run",
-        "--no-report",
-    )
+    flags = "--end", "2015-06-30", "--horizon", 2, "--position", 1, "--no-report"
+    cli("forecast", "--config", small_config, "--out", "run", *flags)
     lines += [
         f"{path.name} {path.read_text().splitlines()[0]}"
         for path in sorted(Path("run").glob("*.csv"))

@@ -58,6 +58,30 @@ def test_any_level_either_tail_and_both_sides_of_a_position(name, returns):
         )
 
 
+@pytest.mark.parametrize("amount", [1e6, -50.0])
+def test_a_positions_losses_over_a_horizon_have_a_closed_form(amount, returns):
+    stack = alone(Fixed(LAWS["normal"][0]), returns[:40], levels=[0.1])
+    ahead, total = stack.predict_horizon(9), stats.norm(9 * 0.002, 3 * 0.03)
+    levels = np.array([0.01, 0.05, 0.025, 0.1])
+    cuts = total.ppf(levels) if amount > 0 else total.isf(levels)
+    tail = {"ub": cuts[2]} if amount > 0 else {"lb": cuts[2], "ub": 2}
+    for kind, gain in {"log": np.expm1, "simple": lambda y: y}.items():
+        right = [*gain(cuts[:2]), total.expect(gain, **tail) / 0.025, gain(cuts[3])]
+        found = ahead.losses(amount, kind)[["var99", "var95", "es975", "var90"]]
+        assert found.tolist() == pytest.approx(-amount * np.array(right), rel=0.03)
+    assert ahead.losses(1.0)["var99"] == pytest.approx(-np.expm1(ahead.sums["q01"][9]), rel=1e-3)
+    assert stack.predict_horizon(1).losses(amount).equals(stack.predict().losses(amount))
+    with pytest.raises(ss.InputError, match="too large for decimal"):
+        alone(Fixed(lambda: dist.Normal(0.0, 1.0)), returns[:40]).predict_horizon(2).losses(amount)
+
+
+def test_the_command_gives_a_horizons_losses(start):
+    out = start(CLOSE, "run", "--horizon", 10, "--position", -2e6).out
+    ahead = summary("run")["horizon"]
+    assert ahead["position"]["var99"] == pytest.approx(2e6 * np.expm1(ahead["sum"]["q99"]), 2e-3)
+    assert f"Over 10 steps: 99% VaR {ahead['position']['var99']:,.0f};" in out
+
+
 def test_the_flags_of_a_risk_desk(start, update, cli):
     flags = "--level", 0.001, "--level", 0.99, "--position", -2e6
     found = json.loads(start(CLOSE, "whole", *flags, "--json").out)

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from smc_stack.combiners.catalogue import as_combiner, recipe_of
-from smc_stack.combiners.core import Running, log_prior_of
+from smc_stack.combiners.core import Combiner, Running, log_prior_of
 from smc_stack.combiners.hindsight import bcrp, best_constant_weights
 from smc_stack.errors import InputError, first_true, warn
 from smc_stack.series import from_polars
@@ -33,6 +33,19 @@ class Combination:
         score = self.log_score.mean()
         return (
             f"Combination({self.name}, {rows} rows, {experts} experts, mean log score {score:.4f})"
+        )
+
+
+def check_can_forecast(names: Iterable[Any], combiner: Combiner) -> None:
+    """The experts' names must suit a table of scores, and the rule must need no hindsight."""
+    for name in names:
+        if not isinstance(name, str) or not name.strip() or name in NOT_EXPERTS:
+            raise InputError(
+                f"An expert cannot be called {name!r}. Use any text but 'time' and 'stack'."
+            )
+    if combiner.name == "bcrp":
+        raise InputError(
+            "bcrp needs hindsight, so it cannot forecast. Use it with combine, or choose auto."
         )
 
 

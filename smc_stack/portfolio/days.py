@@ -1,6 +1,7 @@
 """One past day's forecast of the portfolio's return."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,6 +15,16 @@ from smc_stack.predictive.statistics import forecast_columns
 from smc_stack.series import label
 
 
+class Average(NamedTuple):
+    """The two opinions on the assets' average, and what the joint one was made from."""
+
+    opinions: Opinions
+    laws: Laws
+    scenarios: Scenarios
+    log_scores: list[float]
+    """Of the joint forecast and of the average's own stack."""
+
+
 @dataclass
 class Day:
     margins: Margins
@@ -25,21 +36,24 @@ class Day:
     def __post_init__(self) -> None:
         self.assets = np.flatnonzero(self.margins.scored[self.row])
         self.gains = gains(self.margins.y[self.row], self.margins.return_type)
-        self._opinions: Opinions | None = None
 
-    def scores_on_the_average(self) -> list[float]:
-        """Of the joint forecast and of the average's own stack; NaN if there are not two."""
-        own, sketches = self.margins.second_opinion(self.row), self.margins.sketches[self.row]
-        if own is not None and np.isfinite(sketches[self.assets]).all():
-            laws = Laws(own, self.margins.return_type)
-            self._laws = Laws(sketches[self.assets], self.margins.return_type)
-            self._equal = self._draw(self.assets, self._laws, np.ones(len(self.assets)))
-            self._opinions = Opinions.of(self._equal, self._laws, laws)
-        if self._opinions is None:
-            return [np.nan, np.nan]
-        return self._opinions.log_scores(self.gains[self.assets].mean())
+    def average(self) -> Average | None:
+        """None if there are not two opinions."""
+        own, return_type = self.margins.second_opinion(self.row), self.margins.return_type
+        sketches = self.margins.sketches[self.row, self.assets]
+        if own is None or not np.isfinite(sketches).all():
+            return None
+        laws = Laws(sketches, return_type)
+        scenarios = self._draw(self.assets, laws, np.ones(len(self.assets)))
+        opinions = Opinions.of(scenarios, laws, Laws(own, return_type))
+        if opinions is None:
+            return None
+        scores = opinions.log_scores(self.gains[self.assets].mean())
+        return Average(opinions, laws, scenarios, scores)
 
-    def forecast(self, holdings: np.ndarray, own_weight: float, extras: Extras) -> list[float]:
+    def forecast(
+        self, holdings: np.ndarray, average: Average | None, own_weight: float, extras: Extras
+    ) -> list[float]:
         """What was observed, and then the columns of a forecast table."""
         held, nothing = self.assets[holdings[self.assets] != 0], [np.nan] * len(extras.columns)
         if not len(held):
@@ -52,13 +66,14 @@ class Day:
             symbol, when = self.margins.symbols[lost[0]], label(self.margins.time[self.row])
             warn(f"The portfolio's forecast is NaN on {when}, because that of {symbol!r} is.")
             return [observed, *nothing]
-        if self._opinions is None:
+        if average is None:
             laws, weights = Laws(sketches, self.margins.return_type), holdings[held]
             curves = self._draw(held, laws, weights).of_portfolio(weights, laws, None)
         else:
-            laws, weights = self._laws, holdings[self.assets]
-            scenarios = self._draw(self.assets, laws, weights) if np.ptp(weights) else self._equal
-            curves = scenarios.of_portfolio(weights, laws, self._opinions.shift(own_weight))
+            laws, weights, scenarios = average.laws, holdings[self.assets], average.scenarios
+            if np.ptp(weights):
+                scenarios = self._draw(self.assets, laws, weights)
+            curves = scenarios.of_portfolio(weights, laws, average.opinions.shift(own_weight))
         columns = forecast_columns(curves, np.array([observed]), extras)
         return [observed, *(columns[name][0] for name in extras.columns)]
 

@@ -200,3 +200,7 @@ class PortfolioForecast:
         shown = self.summary()[["mean", "volatility", "q01", "q99"]]
         numbers = ", ".join(f"{name}={value:.4g}" for name, value in shown.items())
         return f"PortfolioForecast({len(self._held)} holdings, {numbers})"
+
+
+def curves_of(forecast: PortfolioForecast) -> Curves:
+    return forecast._curves

@@ -8,10 +8,11 @@ import pandas as pd
 from smc_stack.compute import derive_seed, side_by_side
 from smc_stack.errors import InputError, warn
 from smc_stack.portfolio.average import Opinions
-from smc_stack.portfolio.forecast import Joint, PortfolioForecast
+from smc_stack.portfolio.forecast import Joint, PortfolioForecast, curves_of
 from smc_stack.portfolio.scenarios import Laws, Sampler, Shift
+from smc_stack.predictive.curves import Curves
 from smc_stack.predictive.distribution import summary_of
-from smc_stack.predictive.horizon import HorizonForecast, describe
+from smc_stack.predictive.horizon import HorizonForecast, Period, describe
 from smc_stack.predictive.levels import SKETCH_LEVELS, Risk
 from smc_stack.stack import outlook
 from smc_stack.stack.engine import Engine
@@ -56,17 +57,21 @@ def predict_horizon(
             opinions = Opinions.of(equal, laws, Laws(own[-1:], return_type))
         return laws, opinions.shift(joint.own_weight) if opinions else None
 
-    def row(own: np.ndarray) -> pd.Series:
+    def curves(own: np.ndarray) -> Curves:
         laws, shift = laws_and_shift(own)
         scenarios = sampler.draw(joint.mixture, sources, laws, weights)
-        return summary_of(scenarios.of_portfolio(weights, laws, shift), levels)
+        return scenarios.of_portfolio(weights, laws, shift)
+
+    def table(by_step: np.ndarray) -> pd.DataFrame:
+        later = (summary_of(curves(own), levels) for own in by_step[1:])
+        return pd.DataFrame([first.summary(), *later], index)
 
     index = pd.RangeIndex(1, horizon + 1, name="horizon")
-    steps, sums = (
-        pd.DataFrame([first.summary(), *map(row, sketches[1:, kind])], index) for kind in (0, 1)
-    )
+    steps, sums = table(sketches[:, 0]), table(sketches[:, 1])
     if not np.isfinite(sums["volatility"]).all():
         warn("Some steps ahead have no volatility, because a holding's tails are too heavy.")
     laws, shift = laws_and_shift(sketches[-1, 1])
     draws = joint.plain_draws(laws, sources, 10_000, derive_seed(joint.seed, "horizon"))
-    return HorizonForecast(steps, sums, (shift.applied(draws) if shift else draws) @ weights)
+    totals = (shift.applied(draws) if shift else draws) @ weights
+    total = curves_of(first) if horizon == 1 else curves(sketches[-1, 1])
+    return HorizonForecast(steps, sums, totals, Period(total, None, levels))

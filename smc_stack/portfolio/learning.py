@@ -8,7 +8,7 @@ import numpy as np
 
 from smc_stack.combiners.core import Combiner, Running
 from smc_stack.combiners.mixtures import auto
-from smc_stack.combiners.table import NOT_EXPERTS
+from smc_stack.combiners.table import check_can_forecast
 from smc_stack.compute import on_one_thread, side_by_side, spans
 from smc_stack.errors import InputError, users_error
 from smc_stack.portfolio import average
@@ -53,16 +53,13 @@ class Learner:
     ) -> None:
         if not isinstance(experts, Mapping) or not experts:
             raise InputError("dependence must map names to experts, as default_bank() does.")
+        check_can_forecast(experts, combiner)
         for name, expert in experts.items():
-            if not isinstance(name, str) or not name.strip() or name in NOT_EXPERTS:
-                raise InputError(f"A dependence expert cannot be called {name!r}.")
             if isinstance(expert, type) or not isinstance(expert, Dependence):
                 raise InputError(
                     f"The dependence expert {name!r} must be an object with init, predict and "
                     f"update, not {expert!r}."
                 )
-        if combiner.name == "bcrp":
-            raise InputError("bcrp needs hindsight, so it cannot forecast. Choose auto.")
         self.experts, self.names = dict(experts), list(experts)
         self.running, self.seed, self.extras = Running(combiner, self.names), seed, Extras(levels)
         self._on_average = Running(auto(), average.EXPERTS)
@@ -146,12 +143,14 @@ class Learner:
         self, state: np.ndarray, days: list[Day], holdings: np.ndarray
     ) -> tuple[np.ndarray, list[list[float]]]:
         threads = holdings.shape[1] >= 20
-        scores = np.array(side_by_side(Day.scores_on_the_average, days, threads))
+        averages = side_by_side(Day.average, days, threads)
+        scores = np.array([own.log_scores if own else [np.nan, np.nan] for own in averages])
         has_two, weights = ~np.isnan(scores[:, 0]), np.zeros_like(scores)
         state, weights[has_two], _ = self._on_average.run(state, scores[has_two])
 
         def forecast(at: int) -> list[float]:
-            return days[at].forecast(holdings[days[at].row], weights[at, 1], self.extras)
+            day = days[at]
+            return day.forecast(holdings[day.row], averages[at], weights[at, 1], self.extras)
 
         return state, side_by_side(forecast, range(len(days)), threads)
 

@@ -78,10 +78,7 @@ class Scenarios(NamedTuple):
 
     def curves(self, weights: np.ndarray, mean: float, variance: float) -> Curves:
         """The distribution of the weighted sum."""
-        order = np.argsort(outcomes := self.gains @ weights)
-        reached = np.append(0, self.chances[order].cumsum())
-        knots, cdf = outcomes[order].repeat(2), (reached / reached[-1]).repeat(2)[1:-1]
-        return Curves(knots[None], cdf[None], np.array([mean]), np.array([variance]), np.zeros(1))
+        return Curves.of_draws(self.gains @ weights, self.chances, mean, variance)
 
     def shifted(self, shift: Shift | None) -> "Scenarios":
         return self._replace(gains=shift.applied(self.gains)) if shift else self

@@ -41,6 +41,16 @@ class Curves(NamedTuple):
     def take(self, rows: Any) -> "Curves":
         return Curves(*(column[rows] for column in self))
 
+    @classmethod
+    def of_draws(
+        cls, values: np.ndarray, chances: np.ndarray, mean: float, variance: float
+    ) -> "Curves":
+        """One row, with a step at each value."""
+        order = np.argsort(values)
+        reached = np.append(0, chances[order].cumsum())
+        knots, cdf = values[order].repeat(2), (reached / reached[-1]).repeat(2)[1:-1]
+        return cls(knots[None], cdf[None], np.array([mean]), np.array([variance]), np.zeros(1))
+
 
 def _lagrange(targets: np.ndarray, order: int) -> np.ndarray:
     """The matrix that interpolates from the nodes through the nearest `order` of them."""

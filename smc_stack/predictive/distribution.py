@@ -10,7 +10,7 @@ import pandas as pd
 from smc_stack.errors import InputError, check_choice, check_count, unknown, warn
 from smc_stack.predictive import statistics
 from smc_stack.predictive.curves import KNOTS, Curves, mix, tabulate_each
-from smc_stack.predictive.gains import check_decimal, checked_amount, losses
+from smc_stack.predictive.gains import check_return_type, checked_amount, losses
 from smc_stack.predictive.terms import Terms
 from smc_stack.protocols import Densities
 
@@ -165,9 +165,7 @@ class Forecast:
         "change" of a price, in which case the position is a number of units. Each of the
         stack's `levels` adds a pair, such as `var999` and `es999`.
         """
-        check_choice("return_type", return_type, ("log", "simple", "change"))
-        if return_type != "change":
-            check_decimal(float(np.ptp(self.quantile([0.16, 0.84]))) / 2)
+        check_return_type(self._curves, return_type)
         return pd.Series(losses(self._curves, checked_amount(position), return_type, self._levels))
 
     def mean(self) -> float:

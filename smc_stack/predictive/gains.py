@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from smc_stack.errors import InputError, check_number
+from smc_stack.errors import InputError, check_choice, check_number
 from smc_stack.predictive import statistics
 from smc_stack.predictive.curves import Curves
 from smc_stack.predictive.levels import digits_of
@@ -43,6 +43,13 @@ def checked_amount(position: Any) -> float:
     if not amount:
         raise InputError("The position is zero. Give its size, which is negative for a short.")
     return amount
+
+
+def check_return_type(curves: Curves, return_type: str) -> None:
+    """Whether a forecast of one step can be of such returns."""
+    check_choice("return_type", return_type, ("log", "simple", "change"))
+    if return_type != "change":
+        check_decimal(float(np.ptp(statistics.quantile(curves, np.array([0.16, 0.84])))) / 2)
 
 
 def losses(

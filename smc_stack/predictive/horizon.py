@@ -15,12 +15,24 @@ import pandas as pd
 
 from smc_stack.compute import derive_seed, spans
 from smc_stack.errors import InputError, warn
+from smc_stack.predictive.curves import Curves
+from smc_stack.predictive.distribution import summary_of
+from smc_stack.predictive.gains import check_return_type, checked_amount, losses
 from smc_stack.predictive.levels import Risk, risks_at
 from smc_stack.protocols import Draws
 
 LONGEST_HORIZON = 1000
 _BATCH = 4000  # paths in one call, so that one program serves any share of them
 _LARGEST_SHARE = 0.25  # of a variance that a single path may carry
+
+
+class Period(NamedTuple):
+    """What a position's losses over the whole horizon follow from."""
+
+    total: Curves
+    first_step: Curves | None
+    """Shows the data's unit. None for a portfolio, whose total is a gain already."""
+    levels: tuple[float, ...]
 
 
 @dataclass(frozen=True, repr=False)
@@ -40,6 +52,23 @@ class HorizonForecast:
     steps: pd.DataFrame
     sums: pd.DataFrame
     draws: np.ndarray
+    _period: Period | None = None
+
+    def losses(self, position: float, return_type: str | None = None) -> pd.Series:
+        """`var99`, `var95` and `es975` over the whole horizon, as `Forecast.losses` has them.
+
+        Log returns, the default, mean buying and holding. Simple ones are added up, as for a
+        position that is put back to its size at each step. A portfolio takes no `return_type`.
+        """
+        if self._period is None:
+            raise InputError("Losses need a forecast that predict_horizon made.")
+        total, first_step, levels = self._period
+        if first_step is not None:
+            return_type = "log" if return_type is None else return_type
+            check_return_type(first_step, return_type)
+        elif return_type is not None:
+            raise InputError("A portfolio's returns are gains already. Leave out return_type.")
+        return pd.Series(losses(total, checked_amount(position), return_type or "simple", levels))
 
     def __repr__(self) -> str:
         return f"HorizonForecast of the sum, from {len(self.draws):,} paths\n{self.sums}"
@@ -74,21 +103,32 @@ def simulate_steps(
         yield Step(Draws(*row), Draws(*total))
 
 
-def tabulate_steps(simulated: Iterator[Step], levels: tuple[float, ...]) -> HorizonForecast:
+def tabulate_steps(
+    simulated: Iterator[Step], first_step: Curves, levels: tuple[float, ...]
+) -> HorizonForecast:
     steps, sums, risks = [], [], risks_at(levels)
     for step in simulated:
         steps.append(describe(step.row, risks))
         sums.append(describe(step.total, risks))
-    index, total = pd.RangeIndex(1, len(steps) + 1, name="horizon"), step.total[0]
+    # The first step is known exactly, and should not differ from `predict` by simulation noise.
+    steps[0] = sums[0] = summary_of(first_step, levels).to_dict()
+    index = pd.RangeIndex(1, len(steps) + 1, name="horizon")
     each, running = (pd.DataFrame(rows, index) for rows in (steps, sums))
-    result = HorizonForecast(each, running, total[~np.isnan(total)])
-    if not np.isfinite(result.sums["volatility"]).all():
+    draws = step.total.value[~np.isnan(step.total.value)]
+    total = first_step if len(steps) == 1 else _curves_of(draws, sums[-1])
+    if not np.isfinite(running["volatility"]).all():
         warn(
             "Some steps ahead have no volatility or expected shortfall (shown as inf or NaN): the "
             "variance does not exist, or a few explosive paths dominate it. Quantiles are "
             "unaffected."
         )
-    return result
+    return HorizonForecast(each, running, draws, Period(total, first_step, levels))
+
+
+def _curves_of(draws: np.ndarray, row: Mapping[str, float]) -> Curves:
+    """Where the table has no shortfall, these have no mean, and so no shortfall either."""
+    mean = row["mean"] if np.isfinite(row["es025"]) else np.nan
+    return Curves.of_draws(draws, np.ones(len(draws)), mean, row["volatility"] ** 2)
 
 
 @np.errstate(all="ignore")

@@ -72,6 +72,7 @@ class Table:
     """The mark in an earlier file of the same run, which settles a doubt."""
     faults: Faults = field(default_factory=dict)
     """Of lines' shapes, which matter only if those lines are used."""
+    footer_lines: int = 0
 
     def where(self, row: int) -> str:
         return f"Row {label(self.lines[row])}" if self.from_python else f"Line {self.lines[row]}"
@@ -153,7 +154,8 @@ def _from_grid(found: grid.Grid, decimal: str | None) -> Table:
     described = zip(labels, body.columns, usual_kinds(body.columns), strict=True)
     columns = [Column(*parts, position) for position, parts in enumerate(described)]
     form = found.form + (f", {footer} footer line(s) skipped" if footer else "")
-    return Table(columns, pd.Index(body.lines), form, found.separator, decimal, faults=faults)
+    lines = pd.Index(body.lines)
+    return Table(columns, lines, form, found.separator, decimal, faults=faults, footer_lines=footer)
 
 
 def _from_frame(frame: pd.DataFrame, form: str, decimal: str | None, from_python: bool) -> Table:
@@ -211,7 +213,8 @@ def _read(
             and isinstance(source.index, pd.DatetimeIndex)
             and source.index.has_duplicates
         ):
-            source = source.reset_index(allow_duplicates=True)  # a long table, with a row a symbol
+            # Dates that repeat, as in a long table of symbols, are read as a file's column is.
+            source = source.reset_index(allow_duplicates=True)
         try:
             frame = pd.DataFrame(
                 source if hasattr(source, "keys") else np.atleast_1d(np.asarray(source))

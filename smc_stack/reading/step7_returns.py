@@ -19,6 +19,7 @@ from smc_stack.reading.step6_timeline import Timeline, order_of, span_of
 from smc_stack.series import label
 
 _ROWS_BEFORE = 60  # that are searched for the price before a span
+_ORDERS_IN_WORDS = {"%d/%m/%Y": "day first", "%m/%d/%Y": "month first", "%Y/%m/%d": "year first"}
 
 
 @dataclass(frozen=True)
@@ -164,12 +165,13 @@ def interpret(table: Table, options: Options) -> Reading:
         _warn_of_kept_codes(series)
     when = f"no time column{remark}"
     if time:
-        when = f"times from {time.name!r} ({timeline.layout or 'dates'}{remark})"
+        layout = _ORDERS_IN_WORDS.get(timeline.layout or "", timeline.layout) or "dates"
+        when = f"times from {time.name!r} ({layout}{remark})"
     skipped = int(np.isnan(cells.values).sum())
     decided = (
         f"column {column.name!r} holds {_meaning(kind, options)}; {when}; {len(series):,} rows, "
         f"{label(series.index[0])} to {label(series.index[-1])}"
-        f"{f', {skipped} missing' if skipped else ''}"
+        f"{f', without {skipped} missing value(s)' if skipped else ''}"
         f"{f', {halts} price(s) of zero taken as no trade' if halts else ''}; "
         f"{table.form}{', decimal comma' if cells.decimal == ',' else ''}"
     )

@@ -52,7 +52,7 @@ def _check_no_row_is_lost(table: Table) -> None:
         raise InputError(
             f"'{line}' is neither the header nor a row of weights. Correct or remove it."
         )
-    if "footer" in table.form:
+    if table.footer_lines:
         raise InputError(
             f"What follows line {table.lines[-1]} is no row of weights. Correct or remove it."
         )

@@ -30,13 +30,18 @@ def money(value: Any) -> str:
     return number(value, ",.0f" if number(value) != "none" and abs(value) >= 1000 else ".4g")
 
 
-def position_sentence(position: Mapping[str, Any]) -> str:
-    amount, parts = position["amount"], []
+def _listed_losses(position: Mapping[str, Any]) -> str:
+    parts = []
     for name, loss in position.items():
         if found := re.fullmatch(r"(var|es)(\d+)", name):
             parts.append(f"{100 * float(f'0.{found[2]}'):g}% {_LOSSES[found[1]]} {money(loss)}")
+    return "; ".join(parts)
+
+
+def position_sentence(position: Mapping[str, Any]) -> str:
+    amount = position["amount"]
     side, tail = ("long", "") if amount > 0 else ("short", ", from the upper tail")
-    return f"Losses of a {side} position of {money(abs(amount))}{tail}: {'; '.join(parts)}."
+    return f"Losses of a {side} position of {money(abs(amount))}{tail}: {_listed_losses(position)}."
 
 
 def annual_sentence(summary: Mapping[str, Any]) -> str:
@@ -48,7 +53,11 @@ def annual_sentence(summary: Mapping[str, Any]) -> str:
 
 def desk_sentences(summary: Mapping[str, Any]) -> list[str]:
     sentences = [annual_sentence(summary)] if "annualised_volatility" in summary else []
-    return sentences + ([position_sentence(summary["position"])] if "position" in summary else [])
+    if "position" in summary:
+        sentences.append(position_sentence(summary["position"]))
+    if "position" in (ahead := summary.get("horizon", {})) and ahead["steps"] > 1:
+        sentences.append(f"Over {ahead['steps']} steps: {_listed_losses(ahead['position'])}.")
+    return sentences
 
 
 def score(value: float) -> str:

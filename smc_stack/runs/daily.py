@@ -154,6 +154,9 @@ def files_of(run: Run) -> tuple[Changes, dict[str, Any]]:
     if origin.horizon:
         ahead = run.stack.predict_horizon(origin.horizon)
         files["horizon.csv"] = with_horizon(summary, ahead)
+        if origin.position is not None:
+            lost = ahead.losses(origin.position, _return_type(origin))
+            summary["horizon"]["position"] = lost.to_dict()
     if origin.report:
         from smc_stack.report.page import render  # Matplotlib is slow to import
 
@@ -163,8 +166,13 @@ def files_of(run: Run) -> tuple[Changes, dict[str, Any]]:
     return files | {"summary.json": to_json(summary)}, summary
 
 
+def _return_type(origin: Origin) -> str:
+    """As a position takes the data."""
+    return origin.options.get("return_type", "log")
+
+
 def _position(run: Run, amount: float, notes: list[str]) -> dict[str, float]:
-    return_type = run.origin.options.get("return_type", "log")
+    return_type = _return_type(run.origin)
     _check_can_hold(run.origin, run.seen)
     if run.origin.return_type is None:
         notes.append(f"For the position, the data are taken as decimal {return_type} returns.")

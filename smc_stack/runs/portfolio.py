@@ -138,6 +138,8 @@ def _files(portfolio: Portfolio, wishes: Wishes) -> tuple[Outcome, dict[str, byt
     if forecast and wishes.horizon:
         ahead = portfolio.predict_horizon(wishes.horizon)
         files["horizon.csv"] = with_horizon(summary, ahead)
+        if wishes.position:
+            summary["horizon"]["position"] = ahead.losses(wishes.position).to_dict()
     if wishes.report:
         from smc_stack.report.portfolio import render  # Matplotlib is slow to import
 

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from smc_stack.combiners.core import Combiner, Running
-from smc_stack.combiners.table import NOT_EXPERTS, warn_of_empty_rows
+from smc_stack.combiners.table import check_can_forecast, warn_of_empty_rows
 from smc_stack.compute import spans
 from smc_stack.errors import InputError, RowError, warn
 from smc_stack.market.events import Event
@@ -71,15 +71,7 @@ class Engine:
             raise InputError(
                 'experts must map names to experts, as in {"gjr": SMC(models.gjr_garch())}.'
             )
-        for name in experts:
-            if not isinstance(name, str) or not name.strip() or name in NOT_EXPERTS:
-                raise InputError(
-                    f"An expert cannot be called {name!r}. Use any text but 'time' and 'stack'."
-                )
-        if combiner.name == "bcrp":
-            raise InputError(
-                "bcrp needs hindsight, so it cannot forecast. Use it with combine, or choose auto."
-            )
+        check_can_forecast(experts, combiner)
         self.experts, self.names = dict(experts), list(experts)
         self.seed, self.adjusts, self.first_format = seed, market, first_format
         self.asked_warmup = self.warmup = warmup

@@ -129,11 +129,8 @@ def predict_horizon(
     engine: Engine, horizon: int, expert: str | None, paths: int, times: Any = None
 ) -> HorizonForecast:
     steps = simulated(engine, horizon, expert, paths, times)
-    ahead = tabulate_steps(steps, engine.history.extras.levels)
-    # The first step is known exactly, and should not differ from `predict` by simulation noise.
     first = predict(engine, None, expert, None if times is None else next(iter(times)))
-    ahead.steps.loc[1] = ahead.sums.loc[1] = first.summary()
-    return ahead
+    return tabulate_steps(steps, curves_of(first), engine.history.extras.levels)
 
 
 def simulated(
