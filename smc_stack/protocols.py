@@ -86,6 +86,8 @@ class Hints:
     @classmethod
     def of(cls, model: Any) -> "Hints":
         stated = [hint.name for hint in fields(cls) if hasattr(model, hint.name)]
+        if not type(model).__module__.startswith("smc_stack."):  # a wrapper may forward them all
+            stated = [name for name in stated if name != "recipe"]
         return cls(**{name: getattr(model, name) for name in stated})
 
 
@@ -186,10 +188,13 @@ def join_records(parts: Sequence[Records]) -> Records:
     for part in parts:
         for name, table in part.items():
             tables.setdefault(name, []).append(table)
-    return {
-        name: {column: np.concatenate([piece[column] for piece in pieces]) for column in pieces[0]}
-        for name, pieces in tables.items()
-    }
+    return {name: _joined_table(pieces) for name, pieces in tables.items()}
+
+
+def _joined_table(pieces: Sequence[Arrays]) -> Arrays:
+    """A deterministic site that version 1.0 reported wrongly is not in later pieces, and goes."""
+    columns = [column for column in pieces[0] if column in pieces[-1]]
+    return {column: np.concatenate([piece[column] for piece in pieces]) for column in columns}
 
 
 class Joined:

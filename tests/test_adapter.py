@@ -234,7 +234,7 @@ def typo(y):
 @pytest.mark.parametrize(
     ("model", "message"),
     [
-        (no_observation, "'h' is a latent state.*no observed site"),
+        (no_observation, "No site observes the data"),
         (first_variance_from_all, "looks ahead.*at row 1 "),
         (prior_from_all, "prior of 's' is computed from the data"),
         (closes_over_y, "looks ahead.*at row 1 "),

@@ -97,7 +97,7 @@ class Program:
             tell_of_compiling()
             call = lowered.compile(_OPTIONS)
             _keep(note.key, call)
-        if name:
+        if name and names.is_code_on_disk():
             entries.write("programs", name, pickle.dumps(note))
         return call, note.result
 

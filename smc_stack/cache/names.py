@@ -15,6 +15,8 @@ import jax
 import jaxlib
 import numpy as np
 
+from smc_stack import _IMPORTED_AT
+
 _PACKAGE = Path(__file__).parents[1]
 _LIBRARIES = ("numpy", "numpyro", "blackjax", "scipy")
 _JAX_SETTINGS = (
@@ -42,18 +44,37 @@ def machine() -> str:
     return str((hardware, versions, os.environ.get("XLA_FLAGS")))
 
 
-def _installed(library: str) -> Any:
-    """Its version, by the name of its record, which is quicker to find than to import or read."""
+def _records(library: str) -> list[Path]:
+    """They are named for its version, and are quicker to find than it is to import."""
     spec = importlib.util.find_spec(library)
     start = Path(spec.origin) if spec and spec.origin else Path(library)
-    records = [path.name for path in start.parents[1].glob(f"{library}-*-info")]
-    return sorted(records) or start.stat().st_mtime_ns
+    return sorted(start.parents[1].glob(f"{library}-*-info")) or [start]
+
+
+def _installed(library: str) -> list[Any]:
+    return [path.name if path.is_dir() else path.stat().st_mtime_ns for path in _records(library)]
+
+
+@functools.cache
+def _sources() -> list[Path]:
+    return sorted(_PACKAGE.rglob("*.py"))
+
+
+def is_code_on_disk() -> bool:
+    """False after an upgrade or an edit, when what this process runs has no lasting name."""
+    records = [path for library in _LIBRARIES for path in _records(library)]
+    try:
+        return all(path.stat().st_ctime_ns < _IMPORTED_AT for path in [*_sources(), *records])
+    except OSError:
+        return False
 
 
 @functools.cache
 def _code() -> str:
+    if not is_code_on_disk():
+        return f"this process alone: {os.getpid()} {_IMPORTED_AT}"
     digest = hashlib.sha256()
-    for path in sorted(_PACKAGE.rglob("*.py")):
+    for path in _sources():
         digest.update(path.read_bytes())
     return f"{digest.hexdigest()} {[_installed(library) for library in _LIBRARIES]}"
 

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 from jax import lax
 
 from smc_stack.compute import as_key, compiled, in_float64, key_words, padded, spans
@@ -32,6 +33,8 @@ _ROWS = 256
 
 def _contents(value: Any, depth: int = 4) -> Hashable:
     """Something that differs whenever a setting inside `value` does."""
+    if isinstance(value, pd.Series | pd.DataFrame):
+        return _contents(value.to_numpy())
     if isinstance(value, np.ndarray | jax.Array) and not _is_key(value):
         return value.shape, str(value.dtype), zlib.crc32(np.ascontiguousarray(value).tobytes())
     if isinstance(value, str | bytes | numbers.Number | None):
@@ -40,10 +43,22 @@ def _contents(value: Any, depth: int = 4) -> Hashable:
         return tuple((str(key), _contents(item, depth - 1)) for key, item in value.items())
     if depth and isinstance(value, list | tuple):
         return tuple(_contents(item, depth - 1) for item in value)
-    if depth and hasattr(value, "__dict__") and not isinstance(value, type | types.ModuleType):
-        settings = {**vars(type(value)), **vars(value)}
-        return id(value), _contents({k: v for k, v in settings.items() if k[:2] != "__"}, depth)
+    if depth and not isinstance(value, type | types.ModuleType):
+        return id(value), _contents(_attributes(value), depth)
     return id(value)
+
+
+def _attributes(value: Any) -> dict[str, Any]:
+    """Its own, in a dict or in slots, and those of its classes. No property is run."""
+    found: dict[str, Any] = {}
+    for kind in reversed(type(value).__mro__):
+        if kind.__module__ != "builtins":
+            found |= vars(kind)
+    for name, part in found.items():
+        if isinstance(part, types.MemberDescriptorType):
+            found[name] = getattr(value, name, None)
+    found |= getattr(value, "__dict__", {})
+    return {name: part for name, part in found.items() if name[:2] != "__"}
 
 
 def _is_key(leaf: Any) -> bool:

@@ -190,6 +190,7 @@ def garch_x(
     """
     exponent = check_number("power", power, "(0, 4]")
     family = variance.Quadratic(1, 1, check_flag("leverage", leverage), exponent)
+    power = power if type(power) is int else exponent  # the recipe is kept as JSON
     model = Volatility("garch_x", family, innovations, mean, priors, leverage=leverage, power=power)
     model.needs_covariates = True
     return model

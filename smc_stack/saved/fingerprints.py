@@ -66,4 +66,9 @@ def _of_filter(runner: FilterRunner, state: SMCState, x: np.ndarray) -> np.ndarr
     for y, inputs in rows:
         cloud = particle_filter.evaluate(blank._replace(y=y, x=inputs), chain.cloud.position)
         numbers.append((cloud.log_past + cloud.log_last)[:64])
+    if chain.inner:  # one inner particle is never resampled, so it can go far enough to show lags
+        alone = particle_filter.blank(0, x.shape[1:], 1)
+        latest = alone._replace(y=chain.y[-RECENT_ROWS:], x=chain.x[-RECENT_ROWS:])
+        cloud = particle_filter.evaluate(latest, chain.cloud.position)
+        numbers.append((cloud.log_past + cloud.log_last)[:64])
     return np.concatenate(numbers)

@@ -100,6 +100,7 @@ def _leaks(
     # The last cut overwrites nothing. It shares the others' arithmetic, and so their rounding.
     each_cut = jax.vmap(overwritten, (0, None, None))
     found = jax.vmap(each_cut, (None, 0, 0))(jnp.append(cuts, len(y)), fill_y, fill_x)
+    # The axes are fill, cut, particle, density or tilt, and row.
     changed = _differ(jnp, found[:, :-1], found[:, -1:]).any(axis=(0, 2))
     is_earlier = jnp.stack([index <= cuts[:, None], index < cuts[:, None]], axis=1)
     return (changed & is_earlier).any(axis=0)

@@ -129,7 +129,9 @@ class SeriesFilter(Filter):
         living = state.cloud.position[np.isfinite(np.asarray(state.log_weights))]
         position = living[np.linspace(0, len(living) - 1, audit.DRAWS).astype(int)]
         filled = buffer(programs, y, x)
-        audit.check_no_leak(*filled, position, range(first, len(y)), programs.sites)
+        # The cut at a row keeps that row's covariates, so the cut before it tests those.
+        cuts = range(max(first - 1, 0), len(y))
+        audit.check_no_leak(*filled, position, cuts, programs.sites)
         if first == 0 or len(filled.y) > _capacity(programs, first):
             longer = buffer(programs, y, x, len(filled.y) + 1).series
             audit.check_same_model(*filled, longer, position, len(y), programs.sites)

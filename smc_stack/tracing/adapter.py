@@ -30,7 +30,7 @@ def programs_of(
     """`x_shape` is that of one row of covariates, or None for a model that takes none."""
     tracer = Tracer(model, x_shape, np.dtype(dtype))
     try:
-        return stepwise.programs_of(tracer, is_ours)
+        return stepwise.programs_of(tracer, suits_any_length=is_ours)
     except InputError as error:
         if is_ours:
             raise
@@ -41,6 +41,7 @@ def programs_of(
         if isinstance(obstacle, NotStepwiseError | CrashError):
             raise
         raise obstacle from None  # it says more than JAX's own complaint about the same fault
+    roles.observing_y(found)
     reason = "its scan does not take y one row at a time"
     if isinstance(obstacle, NotStepwiseError):
         reason = str(obstacle)
@@ -59,12 +60,12 @@ def programs_of(
     if rewritten is None:
         name = (others or found.paths)[0]
         raise InputError(
-            f"{name!r} is a whole latent path, with a value for every row. That runs as written "
+            f"{name!r} is a whole latent path, which grows with the data. That runs as written "
             "only for a GaussianRandomWalk whose value at each row reaches that row alone, in a "
             "model with no lags. The same model draws one value in each step of a scan:\n"
             + _REWRITE.format(name=name)
         )
     try:
-        return stepwise.programs_of(rewritten, is_ours=True)
+        return stepwise.programs_of(rewritten, suits_any_length=True)
     except NotStepwiseError as error:
         raise InputError(f"The model cannot be filtered, because {error}.") from None

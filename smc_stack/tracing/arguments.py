@@ -12,6 +12,10 @@ LENGTH = "len(y)"  # as a setting's value, it stands for the number of rows
 DATA_NAMES = ("y", "Y", "ys", "y_obs", "obs", "observed", "observations", "data", "returns")
 
 
+class UnobservedError(InputError):
+    """The arguments may have been mistaken: nothing observes y, or nothing was given for x."""
+
+
 @dataclass(frozen=True)
 class Call:
     """A model as a function of y, and of x if it takes covariates."""
@@ -24,6 +28,9 @@ class Call:
     """Whether y comes first, and any x second."""
     spread: tuple[str, ...] = ()
     """Arguments that each take the column of their own name, if there are several such."""
+    is_named: bool = False
+    """Whether the user said which argument takes y."""
+    columns: Any = None
 
     @classmethod
     def of(
@@ -46,7 +53,7 @@ class Call:
             check_known("argument for data", [data], free)
         names = list(columns) if isinstance(columns, list | tuple) else []
         spread = tuple(names) if len(names) > 1 and set(names) < set(free) else ()
-        y_name = data or _data_name([name for name in free if name not in spread])
+        y_name = data or _data_name([named[name] for name in free if name not in spread])
         rest = [named[name] for name in free if name not in (y_name, *spread)]
         stated = Hints.of(model).needs_covariates
         x_name = spread[0] if spread else _covariates_name(rest, stated, bool(columns))
@@ -58,7 +65,16 @@ class Call:
         leading = [n for n, a in named.items() if a.kind is not a.KEYWORD_ONLY]
         wanted = [y_name, x_name] if x_name else [y_name]
         is_positional = not spread and (not free or leading[: len(wanted)] == wanted)
-        return cls(model, settings, y_name, x_name, is_positional, spread)
+        return cls(
+            model, settings, y_name, x_name, is_positional, spread, data is not None, columns
+        )
+
+    def with_data_first(self) -> "Call | None":
+        """If the data went to a later argument for its name's sake: the call in plain order."""
+        first = next(iter(inspect.signature(self.model).parameters), None)
+        if self.is_named or first != self.x_name or self.spread:
+            return None
+        return Call.of(self.model, self.settings, first, self.columns)
 
     def __call__(self, y: Any, x: Any = None) -> Any:
         settings = {name: len(y) if _is_length(v) else v for name, v in self.settings.items()}
@@ -80,10 +96,12 @@ def _is_length(value: Any) -> bool:
     return isinstance(value, str) and value == LENGTH
 
 
-def _data_name(free: list[str]) -> str:
-    if "y" in free or not free:
+def _data_name(free: list[inspect.Parameter]) -> str:
+    """An argument with a default other than None is a setting, whatever it is called."""
+    names = [a.name for a in free if a.default is a.empty or a.default is None]
+    if "y" in names or not free:
         return "y"
-    return next((name for name in free if name in DATA_NAMES), free[0])
+    return next((name for name in names if name in DATA_NAMES), free[0].name)
 
 
 def _covariates_name(

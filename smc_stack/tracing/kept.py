@@ -79,7 +79,8 @@ def _named(key: str, real: Callable[[], Any]) -> Programs:
         bare = replace(real(), prior=None, setup=None, step=None, simulator=None)
         digests = [part.graph.digest() for part in parts]
         content = pickle.dumps((bare, digests, real().prior.numbers, real().setup.numbers))
-        entries.write("programs", key, content)
+        if names.is_code_on_disk():
+            entries.write("programs", key, content)
     bare, (prior, setup, step), prior_numbers, setup_numbers = pickle.loads(content)
 
     def graph(name: str, part: Callable[[], Any]) -> Graph:

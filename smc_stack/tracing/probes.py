@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from smc_stack.errors import InputError
 from smc_stack.smc.programs import ObservedColumn
 from smc_stack.tracing.graph import Graph
 
@@ -16,7 +17,7 @@ INVERSES: dict[str, Callable[[Any], Any]] = {"plain": lambda value: value, "log"
 def runner(graph: Graph, output: str) -> Callable[..., list[np.ndarray]]:
     """One output as a function of any inputs; the others are set to an ordinary number."""
     part = graph.only(output)
-    run = jax.jit(lambda inputs: part.run(output, **inputs)[0])
+    run, ready = jax.jit(lambda inputs: part.run(output, **inputs)[0]), list[Any]()
     is_wide = graph.input_shapes("all_y")[0].dtype == np.float64
 
     def at(**given: Any) -> list[np.ndarray]:
@@ -25,7 +26,9 @@ def runner(graph: Graph, output: str) -> Callable[..., list[np.ndarray]]:
             shapes = graph.input_shapes(name)
             inputs[name] = [np.full(s.shape, given.get(name, 0.6)).astype(s.dtype) for s in shapes]
         with jax.enable_x64(is_wide):
-            return [np.asarray(leaf, float) for leaf in run(inputs)]
+            if not ready:  # compiled apart, so that it gives numbers even inside another trace
+                ready.append(run.lower(inputs).compile())
+            return [np.asarray(leaf, float) for leaf in ready[0](inputs)]
 
     return at
 
@@ -41,6 +44,23 @@ def observations(count: int, discrete: bool) -> np.ndarray:
 
 def same(first: Any, second: Any) -> bool:
     return bool(np.allclose(first, second, rtol=1e-6, atol=0, equal_nan=True))
+
+
+def close(first: list[np.ndarray], second: list[np.ndarray]) -> bool:
+    """For the outputs of two programs, whose sums may round differently."""
+    pairs = zip(first, second, strict=True)
+    return all(np.allclose(a, b, rtol=1e-4, atol=1e-7, equal_nan=True) for a, b in pairs)
+
+
+def check_unchanged(first: Graph, later: Graph, output: str) -> None:
+    """The simulator is traced when it is first needed, which may be long after the filter."""
+    if first.only(output) == later.only(output):
+        return
+    if not close(runner(first, output)(), runner(later, output)()):
+        raise InputError(
+            "The model has changed since the stack began, perhaps through a global variable that "
+            "it reads. Put that back, or start a new stack."
+        )
 
 
 def observed_columns(

@@ -14,12 +14,21 @@ import numpy as np
 from smc_stack.errors import InputError
 from smc_stack.predictive.laws import is_discrete
 from smc_stack.tracing import probes, sites
+from smc_stack.tracing.arguments import UnobservedError
 from smc_stack.tracing.graph import Graph
 from smc_stack.tracing.handler import WholeSeries
-from smc_stack.tracing.tracer import DATA, CrashError, Fact, Tracer
+from smc_stack.tracing.tracer import (
+    DATA,
+    CrashError,
+    Fact,
+    Tracer,
+    derived_names,
+    warn_of_unreported,
+)
 from smc_stack.tracing.walks import is_plain_walk
 
 CAPACITIES = (256, 1024, 2048, 4096, 8192)  # the first of these that the model's lags fit in
+_BUFFERS = "all_y", "all_x"
 
 
 class Survey(NamedTuple):
@@ -42,6 +51,13 @@ class Survey(NamedTuple):
     def grows(self, output: str) -> bool:
         return self.shapes[output].shape != self.longer_shapes[output].shape
 
+    def changes_with_length(self, output: str) -> bool:
+        """For an output of a fixed shape that does not read the data."""
+        graphs = self.graph.only(output), self.longer_graph.only(output)
+        if graphs[0] == graphs[1]:
+            return False
+        return not probes.close(*(probes.runner(graph, output)() for graph in graphs))
+
 
 class Roles(NamedTuple):
     target: str
@@ -53,9 +69,12 @@ class Roles(NamedTuple):
     """Those, and factors with a value for each row."""
     at_start: tuple[str, ...]
     """Sites that depend on the data, but do not grow with them."""
+    of_the_prior: tuple[str, ...]
+    """Sites that depend on the parameters alone."""
     tracked: tuple[str, ...]
+    """Deterministic sites with a value for each row, which no later row changes."""
     unreported: tuple[str, ...]
-    """Deterministic sites that grow with the data, but not by row."""
+    """The others that depend on the buffer's length."""
 
 
 def survey(tracer: Tracer) -> Survey:
@@ -64,7 +83,7 @@ def survey(tracer: Tracer) -> Survey:
     for length in CAPACITIES:
         try:
             ours, longer = (
-                tracer.survey(partial(_survey, tracer), n) for n in (length, length + 3)
+                tracer.survey(partial(_survey, tracer), n) for n in (length, 2 * length + 3)
             )
         except CrashError as error:
             crashes.append(error)
@@ -79,7 +98,7 @@ def survey(tracer: Tracer) -> Survey:
 
 def roles_in(found: Survey) -> Roles:
     graph, shapes = found.graph, found.shapes
-    if graph.sources("position") & DATA:
+    if graph.sources("position", "prior_tilt") & DATA:
         raise _prior_from_data(found)
     if graph.only("position").sketch() != found.longer_graph.only("position").sketch():
         raise InputError(
@@ -90,19 +109,73 @@ def roles_in(found: Survey) -> Roles:
     others = [name for name in found.observed if name != target]
     by_row = tuple(name for name in others if found.grows(f"density:{name}"))
     from_data = [name for name in others if graph.sources(f"density:{name}") & DATA]
-    derived = [name.removeprefix("derived:") for name in shapes if name.startswith("derived:")]
-    growing = [name for name in derived if found.grows(f"derived:{name}")]
-    rows = range(found.length - given, found.length + 1)
-    tracked = tuple(sorted(name for name in growing if shapes[f"derived:{name}"].shape[0] in rows))
+    of_the_prior = tuple(name for name in others if name not in (*by_row, *from_data))
+    _check_prior_has_no_length(found, of_the_prior)
+    tracked, unreported = _deterministic_sites(found, target, given)
     return Roles(
         target=target,
         given=given,
         further=tuple(name for name in by_row if name not in shapes["factors"].value),
         by_row=by_row,
         at_start=tuple(name for name in from_data if name not in by_row),
+        of_the_prior=of_the_prior,
         tracked=tracked,
-        unreported=tuple(name for name in growing if name not in tracked),
+        unreported=unreported,
     )
+
+
+def _check_prior_has_no_length(found: Survey, factors: tuple[str, ...]) -> None:
+    outputs = {f"density:{name}": f"The site {name!r}" for name in factors}
+    for output, what in {**outputs, "prior_tilt": "The scale on a prior"}.items():
+        if found.changes_with_length(output):
+            raise InputError(
+                f"{what} depends on the number of rows, which grows with every observation. If it "
+                "is a sum over rows, leave the sum out: a factor with a value for each row is the "
+                "same model. Otherwise put a fixed number in place of len(y)."
+            )
+
+
+def _deterministic_sites(
+    found: Survey, target: str, given: int
+) -> tuple[tuple[str, ...], tuple[str, ...]]:
+    """Those that are tracked by row, and those that cannot be reported."""
+    tracked, unreported, misleading = [], [], []
+    is_discrete = target in found.shapes["discrete"].value
+    for name in sorted(derived_names(found.shapes)):
+        output = f"derived:{name}"
+        if not found.grows(output):
+            if not found.graph.sources(output) & DATA and found.changes_with_length(output):
+                misleading.append(name)
+        elif not found.length - given <= found.shapes[output].shape[0] <= found.length:
+            unreported.append(name)
+        elif _reads_later_rows(found, output, is_discrete):
+            misleading.append(name)
+        else:
+            tracked.append(name)
+    warn_of_unreported(misleading)
+    return tuple(tracked), (*unreported, *misleading)
+
+
+def _reads_later_rows(found: Survey, output: str, is_discrete: bool) -> bool:
+    """Whether its first rows change when other rows, and more of them, follow."""
+    random, length = np.random.default_rng(0), found.length
+    ours, longer = (probes.runner(graph, output) for graph in (found.graph, found.longer_graph))
+
+    def made_up(graph: Graph) -> dict[str, np.ndarray]:
+        y, x = (random.uniform(0.1, 0.9, graph.input_shapes(name)[0].shape) for name in _BUFFERS)
+        return {"all_y": y.round() if is_discrete else y, "all_x": x}
+
+    data = made_up(found.graph)
+    [values] = ours(**data)
+    skipped = length - len(values)
+    for cut in np.linspace(skipped + 1, length, 8).astype(int):
+        others = made_up(found.longer_graph)
+        for name in _BUFFERS:
+            others[name][:cut] = data[name][:cut]
+        rows = slice(cut - skipped)
+        if not probes.close([values[rows]], [longer(**others)[0][rows]]):
+            return True
+    return False
 
 
 def _survey(tracer: Tracer, all_y: Any, all_x: Any, key: Any, normals: Any) -> dict[str, Any]:
@@ -113,6 +186,7 @@ def _survey(tracer: Tracer, all_y: Any, all_x: Any, key: Any, normals: Any) -> d
     values = {n: 0.0 if n in factors else site["value"] for n, site in observed.items()}
     return {
         **tracer.drawn(run),
+        "prior_tilt": tracer.real(run.prior_tilt),
         "observed": Fact(tuple(observed)),
         "factors": Fact(factors),
         "discrete": Fact({name for name, site in observed.items() if is_discrete(site["fn"])}),
@@ -139,30 +213,37 @@ def _check_no_site_for_each_row(found: Survey) -> None:
 
 def _prior_from_data(found: Survey) -> InputError:
     order = found.shapes["order"].value
-    name = next(name for name in order if found.graph.sources(f"site:{name}") & DATA)
+    names = [name for name in order if found.graph.sources(f"site:{name}") & DATA]
+    what = f"The prior of {names[0]!r}" if names else "The scale on a prior"
     return InputError(
-        f"The prior of {name!r} is computed from the data, but a filter draws from its priors "
+        f"{what} is computed from the data, but a filter draws from its priors "
         "before it has seen any. Write fixed numbers in it. That changes the model, unless they "
         "are those that your data give; and a forecast is honest only if they come from earlier "
         "data."
     )
 
 
+def observing_y(found: Survey) -> list[str]:
+    """The sites whose value comes from the data. There must be one."""
+    names = [name for name in found.observed if "all_y" in found.graph.sources(f"value:{name}")]
+    if not names:
+        raise UnobservedError(
+            "No site observes the data, so the model predicts nothing. Give one of them obs=y. If "
+            'the data go to another argument, name it: SMC(model, data="name").'
+        )
+    return names
+
+
 def _target(found: Survey) -> tuple[str, int]:
     """The site that observes y from some row to the last, and the number of rows before."""
     graph, shapes, length = found.graph, found.shapes, found.length
-    candidates = [name for name in found.observed if "all_y" in graph.sources(f"value:{name}")]
+    candidates = observing_y(found)
     for name in candidates:
         y = probes.observations(length, name in shapes["discrete"].value)
         [value] = probes.runner(graph, f"value:{name}")(all_y=y)
         fits = found.grows(f"value:{name}") and 0 < value.size <= length
         if fits and probes.same(value.ravel(), y[length - value.size :]):
             return name, length - value.size
-    if not candidates:
-        raise InputError(
-            "No site observes the data, so the model predicts nothing. Give one of them obs=y. If "
-            'the data go to another argument, name it: SMC(model, data="name").'
-        )
     name = max(candidates, key=lambda name: shapes[f"value:{name}"].size)
     if np.prod(shapes[f"value:{name}"].shape[1:]) > 1 or shapes[f"value:{name}"].size > length:
         raise InputError(

@@ -28,6 +28,15 @@ def keeps_rows_apart(graph: Graph) -> bool:
     return all(map(_is_safe, graph.equations))
 
 
+def has_no_rows(graph: Graph) -> bool:
+    """For a graph traced at the length `LONG`: whether nothing in it has that length."""
+    variables: list[Any] = [
+        *graph.literals,
+        *(v for equation in graph.equations for v in equation.outvars),
+    ]
+    return not any(_is_long(variable.aval.shape) for variable in variables)
+
+
 def _is_long(shape: tuple[int, ...]) -> bool:
     return any(size > LONG // 10 for size in shape)
 

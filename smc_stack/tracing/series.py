@@ -82,13 +82,15 @@ def programs_of(tracer: Tracer, found: Survey, slower_because: str) -> Programs:
         )
 
     whole, shapes = trace(found.length)
-    whole, parameters = with_derived_parameters(whole, shapes)
+    whole, parameters = with_derived_parameters(whole, shapes, roles.unreported)
     setup, _ = whole.split(["position"], SETUP, [])
     columns = _observed_columns(tracer, whole, found.length)
     drawn = tuple(column for column in columns if column.form)
 
     def drawing(length: int) -> tuple[Graph, list[int]]:
-        return trace(length, drawn)[0], [own.column for own in drawn]
+        graph, _ = trace(length, drawn)
+        probes.check_unchanged(trace(length)[0], graph, "densities")
+        return graph, [own.column for own in drawn]
 
     @cache
     def series(length: int) -> GraphSeries:
@@ -140,7 +142,7 @@ def _whole(
     """The outputs for the whole buffer, and those of a step at row `first + carry`."""
     run = tracer.call(WholeSeries(given["position"], given["key"]), given["all_y"], given["all_x"])
     observed, real = {site["name"]: site for site in run.observed}, tracer.real
-    length, target = len(given["all_y"]), observed.pop(roles.target)
+    length, target = len(given["all_y"]), observed[roles.target]
     laws = sites.laws_by_row(target, length - roles.given)
 
     def ending_last(values: Any) -> Any:
@@ -158,16 +160,15 @@ def _whole(
         values = points[roles.given :].reshape(jnp.shape(target["value"]))
         return ending_last(sites.elementwise(laws, values).reshape(-1))
 
-    tilts = [ending_last(sites.log_probs(observed.pop(name))) for name in roles.by_row]
+    tilts = [ending_last(sites.log_probs(observed[name])) for name in roles.by_row]
     if target["scale"] is not None:
-        tilts.append((jnp.ravel(target["scale"])[0] - 1) * densities_at(given["all_y"]))
+        weights = jnp.broadcast_to(jnp.ravel(target["scale"]), length - roles.given)
+        tilts.append(ending_last(weights - 1) * densities_at(given["all_y"]))
     for name in roles.at_start:
-        total = real(sites.log_prob(observed.pop(name)))
+        total = real(sites.log_prob(observed[name]))
         tilts.append(jnp.zeros(length, tracer.dtype).at[max(roles.given - 1, 0)].set(total))
-    run.prior_tilt = sum(map(sites.log_prob, observed.values()))
-    tracked = {name: at_row(real(run.derived.pop(name))) for name in roles.tracked}
-    for name in roles.unreported:
-        del run.derived[name]
+    run.prior_tilt += sum(sites.log_prob(observed[name]) for name in roles.of_the_prior)
+    tracked = {name: at_row(real(run.derived[name])) for name in roles.tracked}
 
     law = sites.one_row(laws, length - roles.given, at_row)
     mean, variance, states_moments = moments(law)

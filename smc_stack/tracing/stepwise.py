@@ -24,20 +24,30 @@ from smc_stack.tracing import probes, sites
 from smc_stack.tracing.graph import Graph
 from smc_stack.tracing.handler import NotStepwiseError, OneStep
 from smc_stack.tracing.pieces import GraphPrior, GraphSetup, GraphSimulator, GraphStep
-from smc_stack.tracing.rowwise import LONG, SHORT, keeps_rows_apart
-from smc_stack.tracing.tracer import DATA, SETUP, STEP, Fact, Tracer, with_derived_parameters
+from smc_stack.tracing.rowwise import LONG, SHORT, has_no_rows, keeps_rows_apart
+from smc_stack.tracing.tracer import (
+    DATA,
+    SETUP,
+    STEP,
+    Fact,
+    Tracer,
+    derived_names,
+    warn_of_unreported,
+    with_derived_parameters,
+)
 
 
-def programs_of(tracer: Tracer, is_ours: bool) -> Programs:
-    """A built-in model is known not to depend on the length, and is spared that proof."""
+def programs_of(tracer: Tracer, suits_any_length: bool) -> Programs:
+    """A model that is known not to depend on the length is spared that proof."""
     survey, found = tracer.survey(partial(_survey, tracer), SHORT)
-    if not is_ours:
+    if not suits_any_length:
         _check_any_length(tracer, survey, found)
     whole, shapes = _trace_step(tracer, found, draws=None)
     law: Law = shapes["law"].value
     _check_causal(whole, law)
+    unreported = [] if suits_any_length else _check_step_at_length(tracer, found, whole, shapes)
     columns = _observed_columns(tracer, whole)
-    whole, parameters = with_derived_parameters(whole, shapes)
+    whole, parameters = with_derived_parameters(whole, shapes, unreported)
     setup, step = whole.split(["position"], SETUP, STEP)
     carry = jax.tree.leaves_with_path(found["carry"])
 
@@ -45,6 +55,8 @@ def programs_of(tracer: Tracer, is_ours: bool) -> Programs:
     def simulator() -> GraphSimulator:
         drawn = tuple(column for column in columns if column.form)
         graph, _ = _trace_step(tracer, found, draws=drawn)
+        for output in ("log_density", "carry"):
+            probes.check_unchanged(whole, graph, output)
         names = ["draw", *(f"draw:{own.column}" for own in drawn), "carry", "moments", "tracked"]
         return GraphSimulator(graph.only(*names), tuple(own.column for own in drawn))
 
@@ -80,6 +92,24 @@ def _check_any_length(tracer: Tracer, survey: Graph, found: dict[str, Any]) -> N
             raise NotStepwiseError("its arithmetic involves the number of rows, or a lag of y")
     if not keeps_rows_apart(other.only("rows")):
         raise NotStepwiseError("its scan runs over a lag, a time index or other mixture of rows")
+
+
+def _check_step_at_length(
+    tracer: Tracer, found: dict[str, Any], short: Graph, shapes: dict[str, Any]
+) -> list[str]:
+    """The same for factors and sums over rows. Returns the deterministic sites that fail it."""
+    long, _ = _trace_step(tracer, found, draws=None, length=LONG)
+
+    def has_length(*outputs: str) -> bool:
+        part = long.only(*outputs)
+        return part.sketch() != short.only(*outputs).sketch() or not has_no_rows(part)
+
+    if has_length(*SETUP, *STEP):
+        raise NotStepwiseError("its arithmetic involves the number of rows")
+    derived = [n for n in derived_names(shapes) if short.sources(f"derived:{n}") <= {"position"}]
+    unreported = [name for name in derived if has_length(f"derived:{name}")]
+    warn_of_unreported(unreported)
+    return unreported
 
 
 def _check_causal(graph: Graph, law: Law) -> None:
@@ -130,11 +160,14 @@ def _survey(tracer: Tracer, all_y: Any, all_x: Any, key: Any, normals: Any) -> d
 
 
 def _trace_step(
-    tracer: Tracer, found: dict[str, Any], draws: tuple[ObservedColumn, ...] | None
+    tracer: Tracer,
+    found: dict[str, Any],
+    draws: tuple[ObservedColumn, ...] | None,
+    length: int = SHORT,
 ) -> tuple[Graph, dict[str, Any]]:
     return tracer.trace(
         partial(_step, tracer, found["derives_rows"].value, draws),
-        SHORT,
+        length,
         position=found["position"],
         carry=found["carry"],
         y=tracer.shaped(),

@@ -1,7 +1,7 @@
 """Calling a model with abstract data, which both roads do."""
 
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 
-from smc_stack.errors import InputError, users_error
+from smc_stack.errors import InputError, users_error, warn
 from smc_stack.smc.programs import NORMALS
 from smc_stack.tracing.graph import Graph, trace
 from smc_stack.tracing.handler import Parameters
@@ -98,11 +98,26 @@ class Tracer:
         }
 
 
-def with_derived_parameters(graph: Graph, shapes: dict[str, Any]) -> Traced:
+def derived_names(shapes: Mapping[str, Any]) -> list[str]:
+    """A trace's deterministic sites, apart from those in the fast road's step."""
+    return [name.removeprefix("derived:") for name in shapes if name.startswith("derived:")]
+
+
+def warn_of_unreported(names: Collection[str]) -> None:
+    if names:
+        warn(
+            f"The deterministic site(s) {', '.join(map(repr, names))} depend on other rows than a "
+            "filter has at hand, or on the number of rows. They are left out of the tables."
+        )
+
+
+def with_derived_parameters(
+    graph: Graph, shapes: dict[str, Any], unreported: Collection[str]
+) -> Traced:
     """Report a deterministic site as a parameter, if it follows from those alone."""
     parameters, variables = dict(shapes["parameters"]), graph.outputs["parameters"]
-    for name in shapes:
-        if name.startswith("derived:") and graph.sources(name) <= {"position"}:
-            parameters[name.removeprefix("derived:")] = shapes[name]
-            variables += graph.outputs[name]
+    for name in derived_names(shapes):
+        if name not in unreported and graph.sources(f"derived:{name}") <= {"position"}:
+            parameters[name] = shapes[f"derived:{name}"]
+            variables += graph.outputs[f"derived:{name}"]
     return replace(graph, outputs={**graph.outputs, "parameters": variables}), parameters

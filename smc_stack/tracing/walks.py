@@ -19,7 +19,7 @@ from numpyro.primitives import Messenger
 from smc_stack.tracing import sites
 from smc_stack.tracing.handler import WholeSeries
 from smc_stack.tracing.rowwise import LONG, SHORT, keeps_rows_apart
-from smc_stack.tracing.tracer import Fact, Tracer
+from smc_stack.tracing.tracer import Fact, Tracer, derived_names, warn_of_unreported
 
 
 def is_plain_walk(prior: Any, length: int) -> bool:
@@ -35,11 +35,19 @@ def as_scan(tracer: Tracer, walks: Collection[str]) -> Tracer | None:
         graph, shapes = tracer.trace(
             partial(_with_paths, tracer), length, paths=paths, normals=normals
         )
-        graphs.append(graph.only("densities", "of_the_prior"))
+        graphs.append(graph)
     short, long = graphs
-    if short.sketch() != long.sketch() or not keeps_rows_apart(long):
+
+    def holds_row_by_row(*outputs: str) -> bool:
+        part = long.only(*outputs)
+        return part.sketch() == short.only(*outputs).sketch() and keeps_rows_apart(part)
+
+    if not holds_row_by_row("densities", "of_the_prior"):
         return None
-    return replace(tracer, model=partial(_scanned, tracer.model, walks, shapes["by_row"].value))
+    unreported = [name for name in derived_names(shapes) if not holds_row_by_row(f"derived:{name}")]
+    warn_of_unreported(unreported)
+    model = partial(_scanned, tracer.model, walks, shapes["by_row"].value, unreported)
+    return replace(tracer, model=model)
 
 
 def _with_paths(
@@ -52,7 +60,8 @@ def _with_paths(
     named = {**densities, **run.derived}
     return {
         "densities": densities,
-        "of_the_prior": [run.log_prior, *given.scales.values()],
+        "of_the_prior": [run.log_prior, run.prior_tilt, *given.scales.values()],
+        **{f"derived:{name}": value for name, value in run.derived.items()},
         "by_row": Fact({name for name, value in named.items() if len(all_y) in jnp.shape(value)}),
     }
 
@@ -87,15 +96,23 @@ class _Paths(Messenger):
             self.parameters[msg["name"]] = msg["value"]
 
 
-def _scanned(model: Any, walks: Collection[str], by_row: Collection[str], *data: Any) -> None:
+def _scanned(
+    model: Any,
+    walks: Collection[str],
+    by_row: Collection[str],
+    unreported: Collection[str],
+    *data: Any,
+) -> None:
     starts = {name: jnp.zeros(1) for name in walks}
-    with _Paths(starts, {}, hides=lambda name: name in by_row) as first:
+    with _Paths(starts, {}, hides=lambda name: name in by_row or name in unreported) as first:
         model(*(column[:1] for column in data))
 
     def step(before: dict[str, Any], row: tuple[Any, ...]) -> tuple[dict[str, Any], None]:
         now = {n: numpyro.sample(n, dist.Normal(before[n], first.scales[n])) for n in walks}
         paths = {name: value[None] for name, value in now.items()}
-        with _Paths(paths, first.parameters, hides=lambda name: name not in by_row):
+        with _Paths(
+            paths, first.parameters, hides=lambda name: name not in by_row or name in unreported
+        ):
             model(*(value[None] for value in row))
         return now, None
 
