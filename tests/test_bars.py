@@ -206,3 +206,45 @@ def test_a_panel_says_which_series_have_bars(cli):
     outcome = cli("panel", "a.csv", "b.csv", "--out", "out", "--workers", 1, "--combiner", "bma")
     assert "Using bars or realised variance for 1 series" in outcome.err
     assert "bars" in summary("out/a")["experts"] and "bars" not in summary("out/b")["experts"]
+
+
+@pytest.mark.parametrize("row", [0, 240])
+def test_one_wild_cell_spoils_neither_later_forecasts_nor_the_horizon(row):
+    returns, measures = ss.read_bars(BARS[:300])
+    wild = measures.copy()
+    wild.iloc[row, [0, 2]] *= 1000
+    clean, spoilt = (
+        alone(ss.SMC(ss.models.measured_egarch()), returns, own).predict_horizon(10, paths=4000)
+        for own in (measures, wild)
+    )
+    np.testing.assert_allclose(spoilt.sums["volatility"], clean.sums["volatility"], rtol=0.08)
+
+
+@pytest.mark.parametrize(("unit", "power"), [(1, 1), (252e4, 0.5)])
+def test_a_short_realised_column_is_known_by_its_size(unit, power):
+    variance = unit * MARKET["rv"][:60]
+    _, measures = ss.read_bars(MARKET[["Close"]][:60].assign(rv=variance**power))
+    np.testing.assert_allclose(measures["realised_volatility"], np.sqrt(variance[1:]))
+
+
+def test_doubts_about_a_measure_are_told():
+    frame = MARKET[["Close", "rv"]][:100]
+    with pytest.warns(ss.StackWarning, match="Neither its name nor its size"):
+        ss.read_bars(frame.assign(rv=1e12 * frame["rv"]))
+    with pytest.warns(ss.StackWarning, match=f"At {frame.index[80].date()}, 'rv' gives"):
+        ss.read_bars(frame.assign(rv=frame["rv"] * np.repeat([1, 1e4], [80, 20])))
+    with pytest.warns(ss.StackWarning, match="alone were adjusted"):
+        assert list(ss.read_bars(MARKET.assign(Close=0.993 * MARKET["Close"]))[1]) == [
+            "realised_volatility",
+            "implied_volatility",
+        ]
+
+
+def test_bars_that_start_late_or_are_of_changes():
+    late = BARS.copy()
+    late.iloc[:800, :3] = np.nan
+    assert ss.read_bars(late)[1]["bar_volatility"].count() == 100
+    dirty = BARS[:100].copy()
+    dirty.iloc[50, 1], dirty.iloc[60, 2] = 10 * dirty.iloc[50, 1], 0.0
+    measure = ss.read_bars(dirty, return_type="change")[1]["bar_volatility"]
+    assert measure.index[measure.isna()].equals(dirty.index[[50, 60]])

@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 from arch.covariance.kernel import Bartlett
 from scipy import stats
@@ -83,3 +84,12 @@ def test_arviz_reads_independent_chains(returns):
     assert stack.update(returns[200:201]).log_scores["garch"].iloc[0] == pytest.approx(
         score, abs=1e-4
     )
+
+
+def test_dated_scores_are_paired_by_date():
+    noise = np.random.default_rng(0).normal(size=(2, 200))
+    theirs = pd.Series(noise[0], pd.bdate_range("2020", periods=200))
+    ours = theirs + 0.1 + 0.1 * noise[1]
+    assert E.diebold_mariano(ours, theirs[::-1]) == E.diebold_mariano(ours.values, theirs.values)
+    with pytest.warns(ss.StackWarning, match="different dates"):
+        E.diebold_mariano(ours[1:], theirs[:-1])

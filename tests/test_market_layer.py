@@ -206,3 +206,61 @@ def test_the_schedule_infers_the_coming_times(times, misses):
 def test_mistakes(returns, call, message):
     with pytest.raises(ss.InputError, match=message):
         call(alone(MovingLaplace(), returns[:40], market=True))
+
+
+def unit_normal(y):
+    return alone(Fixed(lambda: dist.Normal(0.0, 0.01)), y, market=True)
+
+
+@pytest.mark.parametrize(
+    ("minutes", "friday"),
+    [
+        ([540, 600, 660, 810, 870, 1260, 1320], None),
+        ([570, 810], None),
+        (list(range(570, 960, 60)), 3),
+    ],
+    ids=["day and night sessions", "four-hour bars", "short fridays"],
+)
+def test_the_next_time_is_foreseen_when_sessions_differ(minutes, friday):
+    times = [
+        day + pd.Timedelta(minutes=minute)
+        for day in pd.bdate_range("2024-01-01", periods=40)
+        for minute in minutes[: friday if day.day_of_week == 4 else None]
+    ]
+    seconds = wall_seconds(pd.DatetimeIndex(times))
+    schedule, foreseen = Schedule.beginning_with(seconds[:30]), []
+    for time in seconds:
+        foreseen.append(schedule.next_time())
+        schedule.add(schedule.bar(time))
+    later = slice(len(seconds) // 2, None)
+    assert foreseen[later] == seconds[later]
+
+
+def test_a_horizon_leaves_the_halt_once_a_path_has_traded():
+    y, _ = markets.garch_t(0, 100)
+    y.iloc[-6:] = 0.0
+    later = unit_normal(y).predict_horizon(12).steps["volatility"][8:]
+    np.testing.assert_allclose(later, 0.01, rtol=0.01)
+
+
+def test_a_halt_may_be_noise_in_the_last_digits_or_missing_dates():
+    y, _ = markets.garch_t(0, 140)
+    exact, noisy = y.copy(), y.copy()
+    exact.iloc[99:139], noisy.iloc[99:139] = 0.0, 1e-5 * y.iloc[99:139]
+    rows = [unit_normal(own).history.forecasts.iloc[-1] for own in (exact, noisy)]
+    assert rows[0].equals(rows[1]) and rows[0]["q01"] < -0.04
+    absent, days = unit_normal(y[:99]), (y.index[139] - y.index[98]).days
+    assert absent.predict(time=y.index[139]).std() == pytest.approx(0.01 * days**0.25, rel=1e-3)
+    assert absent.predict(time=y.index[105]).std() == pytest.approx(0.01, rel=1e-3)
+
+
+def test_a_halt_at_the_start_is_not_thin_trading():
+    y, _ = markets.garch_t(0, 60)
+    y.iloc[:10] = 0.0
+    assert unit_normal(y).events["kind"].tolist() == ["halt"]
+
+
+def test_a_time_that_daylight_saving_repeats_needs_its_offset():
+    stack = unit_normal(markets.intraday(0, 4)[0])
+    with pytest.raises(ss.InputError, match="repeated by daylight saving"):
+        stack.predict(time="2024-11-03 01:30")

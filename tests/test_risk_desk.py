@@ -136,6 +136,12 @@ def test_steps_in_a_year(frequency, steps):
     assert steps_per_year(pd.RangeIndex(400)) is None
 
 
+def test_steps_in_a_year_in_another_zone_or_a_shorter_week():
+    days = pd.bdate_range("2023-01-02", periods=260)
+    assert steps_per_year(days.tz_localize("Europe/London").tz_convert("UTC")) == 252
+    assert steps_per_year(days[days.day_of_week < 4]) == 209
+
+
 def test_a_confidence_level_is_no_trap():
     tests, breaches = ss.evaluation, np.arange(250) % 8 == 7
     assert tests.traffic_light(breaches, 0.99) == "red"

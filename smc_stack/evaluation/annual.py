@@ -7,7 +7,7 @@ import pandas as pd
 
 from smc_stack.series import clock
 
-_DAYS_A_YEAR = {7: 365, 6: 312}  # by the days traded in a week; otherwise 252
+_DAYS_A_YEAR = {7: 365, 6: 312, 5: 252}  # by the days traded in a week
 _USUAL_GAPS = {52: (7, 7), 12: (28, 32), 4: (89, 93), 1: (360, 370)}  # in days
 _RECENT_ROWS = 20_000
 
@@ -26,9 +26,18 @@ def steps_per_year(times: pd.Index) -> int | None:
     if (gap := np.median(gaps)) > 1:
         usual = (steps for steps, (low, high) in _USUAL_GAPS.items() if low <= gap <= high)
         return next(usual, max(round(365.25 / gaps.mean() * rows.mean()), 1))
-    by_weekday = np.bincount(days % 7, rows)
-    traded = int(np.sum(by_weekday >= 0.45 * by_weekday.max()))
-    return round(float(np.median(rows[1:-1]))) * _DAYS_A_YEAR.get(traded, 252)
+    a_day = float(np.median(rows[1:-1]))
+    by_week = np.bincount((days - days[0]) // 7, rows)[:-1]
+    if len(by_week) < 3:  # too few weeks to tell holidays from the rule
+        by_weekday = np.bincount(days % 7, rows)
+        traded = int(np.sum(by_weekday >= 0.45 * by_weekday.max()))
+        return round(a_day) * _DAYS_A_YEAR.get(traded, 252)
+    # Counting whole weeks is the same in any time zone, and allows for a short day in each.
+    a_week = float(np.median(by_week))
+    traded = round(a_week / a_day)
+    if traded not in _DAYS_A_YEAR:
+        return round(by_week.mean() * 365.25 / 7)
+    return round(a_week * _DAYS_A_YEAR[traded] / traded)
 
 
 def annual_entries(steps: int | None, volatility: float | None) -> dict[str, Any]:

@@ -3,9 +3,10 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 from scipy.special import ndtr
 
-from smc_stack.errors import InputError, check_count
+from smc_stack.errors import InputError, check_count, warn
 
 
 class TestResult(NamedTuple):
@@ -32,6 +33,7 @@ def diebold_mariano(scores: Any, other_scores: Any, lags: int | None = None) -> 
     >>> ss.evaluation.diebold_mariano(noise + 0.5, 0 * noise).p_value < 0.001
     True
     """
+    other_scores = _in_the_order_of(scores, other_scores)
     first, second = np.asarray(scores, float), np.asarray(other_scores, float)
     if first.ndim != 1 or first.shape != second.shape:
         raise InputError(
@@ -47,6 +49,20 @@ def diebold_mariano(scores: Any, other_scores: Any, lags: int | None = None) -> 
     centred = lead - lead.mean()
     products = [centred[lag:] @ centred[: count - lag] for lag in range(min(lags, count - 1) + 1)]
     return newey_west_test(lead.sum(), np.array(products), lags)
+
+
+def _in_the_order_of(scores: Any, others: Any) -> Any:
+    """Two Series of the same dates are paired by those."""
+    indexes = [getattr(own, "index", None) for own in (scores, others)]
+    if not all(isinstance(index, pd.DatetimeIndex) for index in indexes):
+        return others
+    ours, theirs = scores.index, others.index
+    if len(ours) != len(theirs) or ours.equals(theirs):
+        return others
+    if ours.is_unique and ours.isin(theirs).all():
+        return others.loc[ours]
+    warn("The two series of scores have different dates, and are paired by position.")
+    return others
 
 
 def usual_lags(count: int) -> int:

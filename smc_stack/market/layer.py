@@ -2,8 +2,8 @@
 
 Before each row it states the row's `Terms`: a centre, a factor and a chance of zero, from earlier
 rows and this one's time alone. The experts forecast (y - centre) / factor. After the row it
-decides what they should learn from it, which is called the row's *lesson*. On ordinary data the
-centre is zero, the factor is one and every row is its own lesson, so nothing changes.
+decides what they should learn from it, which is called the row's *lesson*. With no event and no
+sign of a pattern, the centre is zero, the factor is one and every row is its own lesson.
 """
 
 import copy
@@ -19,7 +19,7 @@ from smc_stack.market.footing import Footing, Restart, Taught, first_centre, rob
 from smc_stack.market.jumps import Jumps
 from smc_stack.market.pattern import Features, Pattern
 from smc_stack.market.schedule import Bar, Schedule, weekday
-from smc_stack.market.staleness import Staleness, slot_of
+from smc_stack.market.staleness import ROUNDING, Staleness, slot_of
 from smc_stack.predictive.terms import Terms
 from smc_stack.protocols import Draws
 
@@ -70,9 +70,10 @@ class Market:
             is_telling = schedule.is_intraday or any(weekday(time) > 4 for time in dated)
             if not schedule.is_coarse and (is_telling or not only_watches):
                 pattern = Pattern.expecting(size, schedule.is_intraday)
-        market = cls(
-            schedule, pattern, Staleness.beginning_with(y), Jumps(size), Footing(centre, least)
+        staleness = Staleness.beginning_with(
+            [value * (abs(value) >= ROUNDING * size) for value in y]
         )
+        market = cls(schedule, pattern, staleness, Jumps(size), Footing(centre, least))
         verdicts = [market.take(time, value) for time, value in zip(times, y, strict=True)]
         market._open(y)
         return market, verdicts
@@ -101,12 +102,13 @@ class Market:
         return self.pattern.factor(Features.of(bar)) if self.pattern and bar else 1.0
 
     def terms(self, bar: Bar | None, season: float) -> Terms:
-        factor = season * self.staleness.widening(self.staleness.waited)
-        chance = self.staleness.zero_chance(slot_of(bar))
+        waited = self.staleness.waited
+        factor = season * self.staleness.widening(waited + _suspended_for(bar))
+        chance = self.staleness.zero_chance(slot_of(bar), waited)
         return Terms(self.footing.centre, factor, chance, _ZERO_WIDTH * self.jumps.size * season)
 
     def take(self, time: Time, y: float) -> Verdict:
-        bar = self.bar(time)
+        bar, y = self.bar(time), self.staleness.without_rounding(y, self.jumps.size)
         features = Features.of(bar) if self.pattern and bar else None
         season = self.pattern.factor(features) if self.pattern and features else 1.0
         terms, jumps = self.terms(bar, season), self.jumps
@@ -137,8 +139,8 @@ class Market:
         random, centre = np.random.default_rng([seed, 1]), self.footing.centre
         waited: Any = self.staleness.waited
         for bar, (value, mean, variance) in zip(bars, draws, strict=False):
-            factor = self.season(bar) * self.staleness.widening(waited)
-            moves = random.random(len(value)) >= self.staleness.zero_chance(slot_of(bar))
+            factor = self.season(bar) * self.staleness.widening(waited + _suspended_for(bar))
+            moves = random.random(len(value)) >= self.staleness.zero_chance(slot_of(bar), waited)
             restated = centre + factor * value, centre + factor * mean, factor**2 * variance
             yield Draws(*np.where(moves, restated, 0.0))
             waited = np.where(moves, 0, waited + 1)
@@ -207,6 +209,10 @@ class Market:
             return
         if all(event.kind != "pattern" for event in self.events):
             self.events.append(Event("pattern", 0, self.rows, pattern.lead))
+
+
+def _suspended_for(bar: Bar | None) -> float:
+    return bar.suspended_for if bar else 0.0
 
 
 def _detached(part: Any) -> Any:

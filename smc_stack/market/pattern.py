@@ -57,6 +57,8 @@ class Features(NamedTuple):
     def of(cls, bar: Bar) -> "Features":
         day = weekday(bar.time)
         gap = min(bar.gap, DAY) if bar.opens else bar.gap  # a weekend has an effect of its own
+        if bar.suspended_for:  # the layer allows for that, with a pattern or without
+            gap = bar.step
         shared = [
             (_STARTS["weekday"] + day, 1.0),
             (_STARTS["weekend"], day > 4 and not bar.opens),

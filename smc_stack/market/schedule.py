@@ -19,6 +19,8 @@ HOUR, DAY, WEEK = 3600, 86_400, 604_800
 _KEPT_GAPS, _KEPT_SESSIONS, _KEPT_PAUSES = 31, 3, 20
 _SHORTEST_NIGHT = 4 * HOUR
 _LONGEST_INTRADAY_STEP = 20 * HOUR
+_LONGEST_HOLIDAY = 14  # steps, of a day or more
+_KEPT_BREAKS, _CLEAR_LEAD, _LARGEST_LEAD = 300, 2, 3
 
 
 def wall_seconds(index: pd.Index) -> list[int | None]:
@@ -59,6 +61,17 @@ class Bar(NamedTuple):
     def is_intraday(self) -> bool:
         return self.step < _LONGEST_INTRADAY_STEP
 
+    @property
+    def suspended_for(self) -> float:
+        """The steps that are missing before it, if they are too many for a holiday."""
+        steps = self.gap / self.step
+        return steps - 1 if steps > _LONGEST_HOLIDAY and not self.is_intraday else 0.0
+
+
+def _usual_step(gaps: Sequence[int]) -> int:
+    """Below the median, since with two bars a day half of the gaps are nights."""
+    return sorted(gaps)[(len(gaps) - 1) // 3]
+
 
 @dataclass
 class Schedule:
@@ -74,12 +87,16 @@ class Schedule:
     lengths: list[int] = field(default_factory=list)
     pauses: list[list[int]] = field(default_factory=list)
     """The start and the length of recent pauses within sessions, such as for lunch."""
+    breaks: list[list[int]] = field(default_factory=list)
+    """The same for all long gaps between intraday bars in the last three weeks, nights included."""
+    weekly_lead: int = 0
+    """How much more often, of late, those have foretold the next time than the sessions have."""
 
     @classmethod
     def beginning_with(cls, times: Sequence[int]) -> "Schedule":
         """One that has seen no bar, but knows the step of those that it will see first."""
         gaps = [later - time for time, later in itertools.pairwise(times) if later > time]
-        return cls(times[0], median_low(gaps or [DAY]), gaps[-_KEPT_GAPS:])
+        return cls(times[0], _usual_step(gaps or [DAY]), gaps[-_KEPT_GAPS:])
 
     @property
     def is_intraday(self) -> bool:
@@ -99,6 +116,8 @@ class Schedule:
 
     def add(self, bar: Bar) -> None:
         before = bar.time - bar.gap
+        if bar.is_intraday and self.last is not None:
+            self._note_week(self.last, bar)
         if bar.opens:
             if self.opens:
                 self.lengths = [*self.lengths, before - self.opens[-1]][-_KEPT_SESSIONS:]
@@ -110,7 +129,7 @@ class Schedule:
             self.last_by_weekday[weekday(bar.time)] = bar.time
         self.last = bar.time
         self.gaps = [*self.gaps[1 - _KEPT_GAPS :], bar.gap]
-        self.step = median_low(self.gaps)
+        self.step = _usual_step(self.gaps)
 
     def next_time(self) -> int:
         """The likeliest time of the next bar. Holidays cannot be foreseen."""
@@ -120,8 +139,27 @@ class Schedule:
             return self.last + self.step
         if not self.is_intraday:
             return self._on_a_trading_day(self.last + self.step)
-        opening = self._next_open(self.last)
-        return self._next_bar(self.last) if opening is None else self._on_a_trading_day(opening)
+        rule = self._by_week if self.weekly_lead >= _CLEAR_LEAD else self._by_sessions
+        return rule(self.last)
+
+    def _note_week(self, last: int, bar: Bar) -> None:
+        gain = (self._by_week(last) == bar.time) - (self._by_sessions(last) == bar.time)
+        self.weekly_lead = min(max(self.weekly_lead + gain, 0), _LARGEST_LEAD)
+        if bar.gap > 1.2 * bar.step:
+            recent = [own for own in self.breaks if last - own[0] <= 3 * WEEK]
+            self.breaks = [*recent, [last, bar.gap]][-_KEPT_BREAKS:]
+
+    def _by_week(self, last: int) -> int:
+        """What followed this time of the week before. That suits sessions which are not alike."""
+        lengths = [length for start, length in self.breaks if (last - start) % WEEK == 0]
+        # Once in three weeks is a chance event, and a holiday only lengthens a break.
+        is_usual = len(lengths) >= (2 if last - self.first >= 3 * WEEK else 1)
+        return last + (min(lengths) if is_usual else self.step)
+
+    def _by_sessions(self, last: int) -> int:
+        """As the last few sessions went. That follows daylight saving at once."""
+        opening = self._next_open(last)
+        return self._next_bar(last) if opening is None else self._on_a_trading_day(opening)
 
     def _next_bar(self, last: int) -> int:
         recent = [pause for pause in self.pauses if last - pause[0] <= WEEK]

@@ -24,6 +24,8 @@ _POOLED_ROWS = 8  # what the overall share counts for in a slot's own
 _LEAST_CHANCE, _MOST_CHANCE = 0.05, 0.97  # of a zero, in judging a run and in a forecast
 _HALT_CHANCE = 1e-4
 _RUN_GOES_ON = 0.25  # after three zeros; no more, since a halt must not narrow the forecast
+ROUNDING = 1e-4  # of a typical move: anything less is no move
+_LONGEST_ROUNDING = 60  # rows, after which such moves are the market's new size
 _SLOTS = 7 + 2 * 24
 
 
@@ -40,7 +42,7 @@ class Staleness:
     share: float
     """Of recent returns that were zero."""
     is_thin: bool
-    rows: int = 10
+    rows: int = 30
     """What `share` counts for."""
     slot_shares: list[float] = field(default_factory=lambda: [0.0] * _SLOTS)
     slot_rows: list[int] = field(default_factory=lambda: [0] * _SLOTS)
@@ -50,6 +52,8 @@ class Staleness:
     """The stale rows since the price last moved."""
     power: float = 0.25
     power_variance: float = 0.04
+    tiny_moves: int = 0
+    """Those under `ROUNDING`, since the last that was not."""
 
     @classmethod
     def beginning_with(cls, y: Sequence[float]) -> "Staleness":
@@ -67,11 +71,16 @@ class Staleness:
     def zero_is_stale(self) -> bool:
         return self.is_thin or self.run > 0
 
-    def zero_chance(self, slot: int) -> float:
-        """The probability that a forecast sets aside for a zero."""
+    def without_rounding(self, y: float, size: float) -> float:
+        """Take in a return. Adjusted prices that stand still differ in their last digits."""
+        self.tiny_moves = self.tiny_moves + (y != 0) if abs(y) < ROUNDING * size else 0
+        return 0.0 if 0 < self.tiny_moves <= _LONGEST_ROUNDING else y
+
+    def zero_chance(self, slot: int, waited: Any) -> Any:
+        """The probability that a forecast sets aside for a zero, after so many stale rows."""
         if self.is_thin:
             return min(self._share_in(slot), _MOST_CHANCE)
-        return _RUN_GOES_ON if self.waited > 1 else 0.0
+        return _RUN_GOES_ON * (waited > 1)
 
     def widening(self, waited: Any) -> Any:
         return (1 + waited) ** self.power

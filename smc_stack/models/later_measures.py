@@ -17,6 +17,13 @@ from smc_stack.protocols import Draws
 _MOST_DAYS, _FEWEST_DAYS = 1000, 20
 _NEIGHBOURS = 0.03  # of the days, to either side
 _IMPLIED_PULL = 0.1
+_WILDEST = 8.0  # times the median of the days around
+
+
+def _tamed(values: pd.Series) -> pd.Series:
+    """The model bounds what one bad cell can do to its running ratio, and so must this."""
+    usual = values.rolling(21, min_periods=1, center=True).median()
+    return values.clip(usual / _WILDEST, usual * _WILDEST)
 
 
 def _per_size(known: pd.Series, sizes: pd.Series) -> float:
@@ -33,6 +40,7 @@ class LaterMeasures:
         self.columns, self.random = list(columns), np.random.default_rng([seed, 2])
         days = pd.DataFrame(np.vstack([x[1:], next_x])[-len(y) :], columns=self.columns)
         days = days.where((days > 0) | (days.columns == TILT))
+        days = days.assign(**{name: _tamed(days[name]) for name in self.columns if name != TILT})
         sizes = pd.Series(np.abs(y))
         self.usual: dict[str, Any] = {
             name: self._usual(name, days[name], sizes) for name in self.columns

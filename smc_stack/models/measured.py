@@ -30,6 +30,7 @@ MEAN_SIZE = 0.75  # E|z| for a shock with a market's tails
 RATIO_MEMORY, VOLUME_RATE = 0.997, 0.025
 _LARGEST_MEASURE, _LARGEST_SHOCK, _WILDEST_MEASURE = 2.5, 6.0, 8.0  # in deviations
 _TRUST_IN_A_RETURN = 0.5  # as a measure
+_FAR_LESS = 0.1  # in deviations
 
 # The mean and the deviation of each normal prior, before `pooled_prior` transforms it.
 # benchmarks/pooling.py estimates them.
@@ -97,16 +98,25 @@ class _Ratio(NamedTuple):
     returns: Any = MEAN_SIZE
     measures: Any = 0.0
 
+    @property
+    def is_young(self) -> Any:
+        """Whether they hold only some five rows, of data of unit size."""
+        return self.returns < 5.0
+
     def restate(self, measure: Any, size: Any, volatility: Any) -> tuple["_Ratio", Any]:
         """The sums with one more row, and its measure as the size of a shock."""
-        is_known, is_first = measure > 0, self.measures == 0
+        is_known = measure > 0
+        # Nothing bounds the first measure, so the sums start again if it proves far too large.
+        is_far_less = measure * self.returns < _FAR_LESS * volatility * self.measures
+        is_first = (self.measures == 0) | (self.is_young & is_known & is_far_less)
         measure = jnp.where(is_known, measure, 0.0)
         fading = jnp.where(is_known, RATIO_MEMORY, 1.0)
         wildest = _WILDEST_MEASURE * volatility * self.measures / self.returns
         measures = jnp.where(
             is_first, 2 * measure, fading * self.measures + jnp.minimum(measure, wildest)
         )
-        returns = fading * self.returns + is_known * size * volatility
+        returns = fading * jnp.where(is_first, MEAN_SIZE, self.returns)
+        returns += is_known * size * volatility
         restated = measure * returns / (jnp.where(is_known, measures, 1.0) * volatility)
         return _Ratio(returns, measures), jnp.minimum(restated, _LARGEST_MEASURE)
 
@@ -169,7 +179,8 @@ class Measured:
         if self.measure == "bars":
             has_volume, usual = row[VOLUME] > 0, state["log_volume"]
             log_volume = jnp.log(jnp.where(has_volume, row[VOLUME], 1.0))
-            usual = jnp.where(usual == 0, log_volume, usual)
+            began_wrong = state["ratio"].is_young & has_volume & (jnp.abs(log_volume - usual) > 3)
+            usual = jnp.where((usual == 0) | began_wrong, log_volume, usual)
             excess = has_volume * jnp.clip(log_volume - usual, -1.5, 1.5)
             state["log_volume"] = usual + VOLUME_RATE * excess
             fast += p["volume"] * excess + p["tilt"] * jnp.nan_to_num(row[TILT]) * restated

@@ -7,17 +7,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from smc_stack.errors import InputError
+from smc_stack.errors import InputError, first_true, warn
 from smc_stack.measures import BAR, IMPLIED, REALISED, TILT, VOLUME
 from smc_stack.reading import step5_roles as roles
 from smc_stack.reading.step4_table import Column, Table
 from smc_stack.reading.step7_returns import Reading
 from smc_stack.reading.words import roles_of, words_of
+from smc_stack.series import label
 
 Sources = dict[str, Any]
 """The names of the columns that the measures are made from, by their part in it."""
 _FIELDS = ("open", "high", "low", "close")
 _GAP_SHARE = 0.35  # of the squared opening gap, which counts beside the day's own variance
+_RECENT_ROWS, _USUAL_OVER, _ODD_FACTOR = 250, 20, 30
+_UNITS = np.array([1, 1e4, 252, 252e4])  # of a variance: decimal or percent, daily or annual
 
 
 def _numbers(table: Table, name: str | None) -> np.ndarray:
@@ -65,16 +68,33 @@ def _bar_sources(reading: Reading) -> Sources:
         candidates.append(bar._asdict())
     for fields in candidates:
         sources = {role: column.name for role, column in fields.items() if column}
+        if _close_was_adjusted_slightly(table, sources):
+            warn(
+                f"The close {sources['close']!r} often lies just outside its high and low, as if "
+                "it alone were adjusted, so the bars are not used. Give the unadjusted close too."
+            )
+            return {}
         if _follows(bars_of(table, sources, reading)[BAR], reading):
             volume = _named(reading, "volume", series)
             return sources | ({"volume": volume.name} if volume else {})
     return {}
 
 
+def _close_was_adjusted_slightly(table: Table, sources: Sources) -> bool:
+    """Too little for `bars_of` to see it row by row, and enough to spoil the gap and the tilt."""
+    high, low, close = (_numbers(table, sources.get(role)) for role in ("high", "low", "close"))
+    is_bar = high > low
+    outside = np.maximum(close - high, low - close)[is_bar] / (high - low)[is_bar]
+    # A wrongly chosen column lies as often above as below.
+    is_one_sided = np.sum(close > high) < 0.2 * np.sum(close < low)
+    return bool(len(outside) and is_one_sided and np.mean((outside > 0.05) & (outside < 3)) > 0.1)
+
+
 def _follows(measure: np.ndarray, reading: Reading) -> bool:
     """Whether enough rows have a measure, of about the size of the returns."""
     sizes = reading.returns.abs()
-    if np.isfinite(measure).mean() < 0.2 or not sizes.any():
+    is_known = np.isfinite(measure)
+    if max(is_known.mean(), is_known[-_RECENT_ROWS:].mean()) < 0.2 or not sizes.any():
         return False
     return bool(0.2 < np.nanmedian(measure) / sizes[sizes > 0].median() < 15)
 
@@ -93,36 +113,54 @@ def bars_of(
     if return_type != "change":
         prices = np.log(np.where(prices > 0, prices, np.nan))
         returns = np.log1p(returns) if return_type == "simple" else returns
-    first, high, low, last = prices
+    opening, high, low, close = prices
     width = np.where(high > low, high - low, np.nan)
-    slack, before = 0.05 * width, last - returns
+    slack, last_close = 0.05 * width, close - returns
     # An open that is missing, or that is only the last close, lies where that close did.
-    has_open = (first >= low - slack) & (first <= high + slack)
-    first = np.where(has_open, first, before)
-    top, bottom = np.maximum(high, first), np.minimum(low, first)
-    gap, body = first - before, last - first
+    has_open = (opening >= low - slack) & (opening <= high + slack)
+    opening = np.where(has_open, opening, last_close)
+    top, bottom = np.maximum(high, opening), np.minimum(low, opening)
+    gap, body = opening - last_close, close - opening
     variance = 0.5 * (top - bottom) ** 2 - (2 * np.log(2) - 1) * body**2 + _GAP_SHARE * gap**2
-    outside = np.maximum(last - high, low - last)
+    outside = np.maximum(close - high, low - close)
     volatility = np.sqrt(np.where((outside <= slack) & (variance > 0), variance, np.nan))
-    tilt = np.clip((top + bottom - last - before + gap) / volatility, -5, 5)
+    tilt = np.clip((top + bottom - close - last_close + gap) / volatility, -5, 5)
     # A close far from its bar was adjusted alone, which leaves Parkinson's estimate.
     is_rescaled = has_open & (outside > 3 * width)
     volatility = np.where(is_rescaled, width / np.sqrt(4 * np.log(2)), volatility)
-    if return_type != "change":  # a high or a low that is off by a digit
-        volatility[(width > 1) & (width > 5 * np.abs(returns))] = np.nan
+    is_off_by_a_digit = (low >= 0) & (high > np.e * low) if return_type == "change" else width > 1
+    volatility[is_off_by_a_digit & (width > 5 * np.abs(returns))] = np.nan
     volume = _numbers(table, sources.get("volume"))[rows]
     return {BAR: volatility, TILT: tilt, VOLUME: np.where(volume > 0, volume, np.nan)}
 
 
 def _is_variance(column: Column, values: np.ndarray, returns: np.ndarray) -> bool:
-    """By its name; else by its size, or by whether it grows as the returns or as their squares."""
+    """By its name; else by its size, if that suits a usual unit of one kind alone."""
     words = words_of(column.name)
     if words & {"var", "variance", "rvar"} or words & {"vol", "volatility", "rvol", "sd"}:
         return bool(words & {"var", "variance", "rvar"})
     known = values > 0
     blocks = pd.DataFrame({"square": returns[known] ** 2, "measure": values[known]})
-    if len(blocks) < 100 or 0.2 < blocks["measure"].mean() / blocks["square"].mean() < 3:
-        return True
+    square = blocks["square"].mean()
+    as_variance, as_volatility = (
+        bool(np.any((0.2 * square * _UNITS < size) & (size < 3 * square * _UNITS)))
+        for size in (blocks["measure"].mean(), (blocks["measure"] ** 2).mean())
+    )
+    if as_variance != as_volatility:
+        return as_variance
+    is_variance = _moves_as_a_variance(blocks)
+    warn(
+        f"Neither its name nor its size says what {column.name!r} is. By how it moves, it is taken "
+        f"as a {'variance' if is_variance else 'volatility'}. To settle that, call it "
+        "realised_variance or realised_volatility."
+    )
+    return is_variance
+
+
+def _moves_as_a_variance(blocks: pd.DataFrame) -> bool:
+    """Whether it grows as the squared returns do; or, on few rows, whether it is as noisy."""
+    if len(blocks) < 250:
+        return bool(np.log(blocks["measure"]).diff().std() > 0.45)
     logs = np.log(blocks.groupby(np.arange(len(blocks)) // 10).mean().query("square > 0"))
     return bool(logs["square"].cov(logs["measure"]) < 1.45 * logs["measure"].var())
 
@@ -156,14 +194,29 @@ def measure_names(sources: Sources) -> list[str]:
 
 def measures_of(reading: Reading, sources: Sources, returns: np.ndarray) -> dict[str, np.ndarray]:
     """For the reading's last rows, whose returns these are. NaN where there is none."""
-    table = reading.table.take(np.arange(len(reading.values))[-len(returns) :])
+    rows = slice(-len(returns) - _USUAL_OVER, None)
+    table, times = reading.table.take(np.arange(len(reading.values))[rows]), reading.values.index
     found = bars_of(table, sources, reading, returns) if "high" in sources else {}
     for name in (REALISED, IMPLIED):
         if name in sources:
             values = _numbers(table, sources[name])
             power = 0.5 if name == REALISED and sources["is_variance"] else 1.0
-            found[name] = np.where(values > 0, values, np.nan) ** power
+            values = np.where(values > 0, values, np.nan) ** power
+            _warn_of_odd_size(sources[name], pd.Series(values, times[rows]), len(returns))
+            found[name] = values[-len(returns) :]
     return found
+
+
+def _warn_of_odd_size(column: str, values: pd.Series, new_rows: int) -> None:
+    """The model survives one bad cell, but takes hundreds of rows to follow a change of unit."""
+    usual = values.rolling(_USUAL_OVER, min_periods=1).median().shift()
+    ratios = (values / usual).iloc[-new_rows:]
+    if (row := first_true(np.abs(np.log(ratios.to_numpy())) > np.log(_ODD_FACTOR))) is not None:
+        warn(
+            f"At {label(ratios.index[row])}, {column!r} gives a volatility {ratios.iloc[row]:.3g} "
+            "times that of the rows before. If its unit has changed, correct the file, since "
+            "forecasts would be wrong for hundreds of rows."
+        )
 
 
 def described(sources: Sources) -> str:

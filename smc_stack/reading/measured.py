@@ -55,5 +55,5 @@ def read_bars(
             )
     measures = pd.DataFrame(measures_for(series, returns, covariates, sources, {}), returns.index)
     returns.attrs["decided"], measures.attrs["decided"] = series.decided, bars.described(sources)
-    logging.getLogger("smc_stack").info(series.decided)
+    logging.getLogger("smc_stack").info("%s; %s", series.decided, measures.attrs["decided"])
     return returns, measures

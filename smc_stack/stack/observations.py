@@ -69,7 +69,13 @@ def coming_times(times: Any, count: int, last: pd.Index | None) -> pd.Index:
             f"The forecast needs {count} time(s), and {index.notna().sum()} were given."
         )
     if getattr(last, "tz", None) and index.tz is None:
-        index = index.tz_localize(last.tz)
+        zoned = index.tz_localize(last.tz, ambiguous="NaT", nonexistent="NaT")
+        if (row := first_true(zoned.isna())) is not None:
+            raise InputError(
+                f"In {last.tz}, {index[row]} is skipped or repeated by daylight saving. Give that "
+                "time with its offset."
+            )
+        index = zoned
     are_alike = (getattr(index, "tz", None) is None) == (getattr(last, "tz", None) is None)
     if are_alike and index[0] <= last[0]:
         raise InputError(
