@@ -266,7 +266,8 @@ def test_what_cannot_be_filtered_is_refused_before_any_forecast(model, message):
 
 
 def test_rows_made_from_their_own_data_keep_the_fast_road():
-    assert programs_of(everything, (2,), "float32").series is None
+    with pytest.warns(ss.StackWarning, match="'whole_path' are left out"):
+        assert programs_of(everything, (2,), "float32").series is None
 
 
 def test_check_model_lists_sites_and_judges_scale(returns):

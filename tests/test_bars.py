@@ -230,14 +230,35 @@ def test_a_short_realised_column_is_known_by_its_size(unit, power):
 def test_doubts_about_a_measure_are_told():
     frame = MARKET[["Close", "rv"]][:100]
     with pytest.warns(ss.StackWarning, match="Neither its name nor its size"):
-        ss.read_bars(frame.assign(rv=1e12 * frame["rv"]))
-    with pytest.warns(ss.StackWarning, match=f"At {frame.index[80].date()}, 'rv' gives"):
+        _, measures = ss.read_bars(MARKET.assign(rv=1e12 * MARKET["rv"]))
+    assert "a realised variance" in measures.attrs["decided"]
+    with pytest.warns(ss.StackWarning, match=f"At {frame.index[80].date()}, the realised"):
         ss.read_bars(frame.assign(rv=frame["rv"] * np.repeat([1, 1e4], [80, 20])))
-    with pytest.warns(ss.StackWarning, match="alone were adjusted"):
-        assert list(ss.read_bars(MARKET.assign(Close=0.993 * MARKET["Close"]))[1]) == [
-            "realised_volatility",
-            "implied_volatility",
-        ]
+    for factor in (0.993, 1.007):
+        with pytest.warns(ss.StackWarning, match="alone were adjusted"):
+            _, measures = ss.read_bars(MARKET.assign(Close=factor * MARKET["Close"]))
+        assert list(measures) == ["realised_volatility", "implied_volatility"]
+
+
+def test_an_update_checks_its_measures_against_the_runs(cli):
+    Path("c.toml").write_text(
+        ONE_EXPERT + '[experts.rv]\nmodel = "measured_egarch"\nmeasure = "realised"\n'
+    )
+    frame = MARKET.drop(columns="vix")
+
+    def update(rows):
+        rows.to_csv("next.csv")
+        return cli("update", "run", "next.csv").err
+
+    frame[:60].to_csv("first.csv")
+    assert (
+        cli("forecast", "first.csv", "--config", "c.toml", "--no-report", "--out", "run").status
+        == 0
+    )
+    assert "Warning" not in update(frame[60:61].rename(columns=str.upper))
+    said = update(frame[["Close", "Volume", "rv"]][61:63])
+    assert "give no bar volatility" in said and "Using a realised" in said
+    assert "If its unit has changed" in update(frame.assign(rv=1e4 * frame["rv"])[63:64])
 
 
 def test_bars_that_start_late_or_are_of_changes():
@@ -248,3 +269,10 @@ def test_bars_that_start_late_or_are_of_changes():
     dirty.iloc[50, 1], dirty.iloc[60, 2] = 10 * dirty.iloc[50, 1], 0.0
     measure = ss.read_bars(dirty, return_type="change")[1]["bar_volatility"]
     assert measure.index[measure.isna()].equals(dirty.index[[50, 60]])
+
+
+def test_an_exponent_never_follows_a_thousands_mark():
+    variance = MARKET["rv"][:60].map("{:.3e}".format)
+    MARKET[["Close"]][:60].round(2).assign(rv=variance).to_csv("rv.csv", sep=";", decimal=",")
+    found = ss.read_bars("rv.csv")[1]["realised_volatility"]
+    np.testing.assert_allclose(found**2, variance[1:].astype(float))

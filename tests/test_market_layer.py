@@ -252,6 +252,8 @@ def test_a_halt_may_be_noise_in_the_last_digits_or_missing_dates():
     absent, days = unit_normal(y[:99]), (y.index[139] - y.index[98]).days
     assert absent.predict(time=y.index[139]).std() == pytest.approx(0.01 * days**0.25, rel=1e-3)
     assert absent.predict(time=y.index[105]).std() == pytest.approx(0.01, rel=1e-3)
+    absent.update(y[139:])
+    assert absent.events[["kind", "size"]].to_numpy().tolist() == [["suspension", days]]
 
 
 def test_a_halt_at_the_start_is_not_thin_trading():

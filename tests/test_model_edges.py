@@ -82,7 +82,7 @@ def test_recorded_values_that_a_filter_cannot_know_are_left_out(observe):
         observe(y, dist.Normal(mu, 1.0))
 
     left_out = "'centred', 'total'" if observe is observe_whole else "'total'"
-    with pytest.warns(ss.StackWarning, match=rf"site\(s\) {left_out} depend"):
+    with pytest.warns(ss.StackWarning, match=rf"site\(s\) {left_out} are left"):
         traced(model)
 
 
@@ -95,7 +95,7 @@ def test_a_walks_recorded_values_must_keep_to_their_row():
         numpyro.deterministic("twice", 2 * level)
         observe_whole(y, dist.Normal(level, 1.0))
 
-    with pytest.warns(ss.StackWarning, match="'change', 'last' depend"):
+    with pytest.warns(ss.StackWarning, match="'change', 'last' are left"):
         states = alone(ss.SMC(model), Y, forecasts=False).states("it")
     assert set(states.columns.unique(0)) == {"level", "twice"}
 
@@ -144,11 +144,33 @@ def test_the_first_argument_takes_the_data_as_in_version_1_0():
     expert = ss.SMC(regression, columns="flag", known_ahead=True)
     stack = alone(expert, 2 * FLAGS["flag"] + 0.1 * Y, FLAGS, forecasts=False)
     assert draws(stack)["slope"].mean() == pytest.approx(2, abs=0.1)
+    simulated = ss.simulate(regression, 60, parameters={"slope": 2.0}, x=FLAGS["flag"])
+    np.testing.assert_allclose(simulated["y"], 2 * FLAGS["flag"], atol=0.5)
     for model in (
         lambda r, obs=True: observe_by_step(r, dist.Normal()),
         lambda r, data=None: observe_by_step(r, dist.Normal()),
     ):
         assert alone(ss.SMC(model), Y).predict().std() == pytest.approx(1, rel=1e-3)
+
+
+def test_forgotten_covariates_do_not_send_the_data_to_x():
+    def joint(x, y=None):
+        def step(_, row):
+            numpyro.sample("x", dist.Normal(), obs=row[0])
+            return None, numpyro.sample("y", dist.Normal(), obs=row[1])
+
+        scan(step, None, (x, y))
+
+    with pytest.raises(ss.InputError, match="takes covariates, but none were given"):
+        traced(joint)
+
+
+def test_backtests_of_counts_say_that_they_do_not_hold():
+    counts = np.random.default_rng(0).poisson(0.5, 100)
+    result = alone(Fixed(lambda: dist.Poisson(0.5)), counts).history
+    for test in (result.evaluate, result.residual_checks):
+        with pytest.warns(ss.StackWarning, match="The data are counts"):
+            test()
 
 
 @pytest.mark.thorough

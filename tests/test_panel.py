@@ -109,6 +109,7 @@ def test_a_dask_cluster_gives_the_files_of_local_workers(own_config, monkeypatch
     from smc_stack.runs import panel
 
     ss.panel(WIDE, out="local", config=own_config, workers=1)
+    ss.run_portfolio(WIDE, out="local_book", config=own_config, workers=1)
     run_panel = panel.run_panel
 
     def without_the_model_file(*arguments):
@@ -119,8 +120,12 @@ def test_a_dask_cluster_gives_the_files_of_local_workers(own_config, monkeypatch
     with LocalCluster(
         n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
     ) as cluster:
-        ss.panel(WIDE, out="remote", config=own_config, scheduler=cluster.scheduler_address)
+        remote = {"config": own_config, "scheduler": cluster.scheduler_address}
+        for rows in (70, 80):
+            book = ss.run_portfolio(WIDE[:rows], out="remote_book", **remote)
+        ss.panel(WIDE, out="remote", **remote)
     assert contents("remote") == contents("local")
+    pd.testing.assert_frame_equal(book.forecasts, ss.load_portfolio("local_book").forecasts)
 
 
 def test_a_job_that_kills_its_process_fails_alone():

@@ -118,3 +118,8 @@ def test_changes_of_a_level_continue_through_zero(start, update):
     assert "level at" in update(level + 1).err
     assert update(level[70:71]).status == update(level).status == 0
     assert_same_tables("run", "whole")
+
+
+def test_a_correction_that_ends_early_says_what_the_run_loses(start, update):
+    start(CLOSE[:70])
+    assert "loses its 3 later row(s)" in update(CORRECTED[60:67], "--revise").err

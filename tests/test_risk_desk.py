@@ -69,7 +69,7 @@ def test_a_positions_losses_over_a_horizon_have_a_closed_form(amount, returns):
         right = [*gain(cuts[:2]), total.expect(gain, **tail) / 0.025, gain(cuts[3])]
         found = ahead.losses(amount, kind)[["var99", "var95", "es975", "var90"]]
         assert found.tolist() == pytest.approx(-amount * np.array(right), rel=0.03)
-    assert ahead.losses(1.0)["var99"] == pytest.approx(-np.expm1(ahead.sums["q01"][9]), rel=1e-3)
+    assert ahead.losses(1.0)["var99"] == pytest.approx(-np.expm1(ahead.sums["q01"][9]), rel=1e-9)
     assert stack.predict_horizon(1).losses(amount).equals(stack.predict().losses(amount))
     with pytest.raises(ss.InputError, match="too large for decimal"):
         alone(Fixed(lambda: dist.Normal(0.0, 1.0)), returns[:40]).predict_horizon(2).losses(amount)
@@ -140,6 +140,10 @@ def test_steps_in_a_year_in_another_zone_or_a_shorter_week():
     days = pd.bdate_range("2023-01-02", periods=260)
     assert steps_per_year(days.tz_localize("Europe/London").tz_convert("UTC")) == 252
     assert steps_per_year(days[days.day_of_week < 4]) == 209
+    long = pd.bdate_range("2016-01-04", periods=1500)
+    for times in (long[:125].append(long[900:1025]), long[:1200:21].append(long[1200:])):
+        assert steps_per_year(times) == 252
+    assert steps_per_year(long[:40].delete([7, 12, 18, 24])) == 252
 
 
 def test_a_confidence_level_is_no_trap():

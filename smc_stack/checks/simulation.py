@@ -16,7 +16,7 @@ from smc_stack.smc.programs import Programs
 from smc_stack.smc.series import SeriesFilter
 from smc_stack.smc.simulation import from_start
 from smc_stack.smc.swarm import compiled_prepare
-from smc_stack.tracing.adapter import programs_of
+from smc_stack.tracing.adapter import programs_of, settled_call
 from smc_stack.tracing.arguments import Call
 
 _ABOUT_X = "Pass x if the model takes covariates, and only then."
@@ -44,6 +44,7 @@ def simulate(
     steps, given = check_count("steps", steps, 1), dict(parameters or {})
     call = Call.of(model, columns=x is not None)
     rows = _covariates(call, x, steps)
+    call = settled_call(call, rows.shape[1:], "float64")
     x_shape = rows.shape[1:] if call.x_name else None
     programs = programs_of(call, x_shape, "float64")
     drawn_columns = [own.column for own in programs.sites.observed_columns if own.form]

@@ -5,6 +5,7 @@ import io
 import os
 import sys
 import warnings
+from functools import partial
 from typing import Annotated, Any
 
 import typer
@@ -58,8 +59,10 @@ def _root(
     """Online probabilistic forecasts from volatility models, filtered by SMC and stacked."""
 
 
-def _show_warning(message: Any, *_: Any, **__: Any) -> None:
-    print(f"Warning: {message}", file=sys.stderr)
+def _show_warning(shown: set[str], message: Any, *_: Any, **__: Any) -> None:
+    if str(message) not in shown:
+        shown.add(str(message))
+        print(f"Warning: {message}", file=sys.stderr)
 
 
 def run() -> None:
@@ -78,7 +81,7 @@ def main(arguments: list[str] | None = None) -> None:
             stream.reconfigure(errors="backslashreplace")  # a name that the console cannot show
     with warnings.catch_warnings():
         warnings.simplefilter("default", StackWarning)
-        warnings.showwarning = _show_warning
+        warnings.showwarning = partial(_show_warning, set())
         try:
             app(arguments, prog_name="smc-stack")
         except BrokenPipeError:

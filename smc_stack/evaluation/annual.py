@@ -9,7 +9,7 @@ from smc_stack.series import clock
 
 _DAYS_A_YEAR = {7: 365, 6: 312, 5: 252}  # by the days traded in a week
 _USUAL_GAPS = {52: (7, 7), 12: (28, 32), 4: (89, 93), 1: (360, 370)}  # in days
-_RECENT_ROWS = 20_000
+_RECENT_ROWS, _RECENT_DAYS = 20_000, 260
 
 
 def steps_per_year(times: pd.Index) -> int | None:
@@ -20,6 +20,7 @@ def steps_per_year(times: pd.Index) -> int | None:
     dated = dated.to_timestamp() if isinstance(dated, pd.PeriodIndex) else dated.tz_localize(None)
     stamps = dated.to_numpy()
     days, rows = np.unique(stamps.astype("M8[D]").astype(int), return_counts=True)
+    days, rows = days[-_RECENT_DAYS:], rows[-_RECENT_DAYS:]
     if len(days) < 3:  # too few to show how long a day is
         return None
     gaps = np.diff(days)
@@ -28,16 +29,17 @@ def steps_per_year(times: pd.Index) -> int | None:
         return next(usual, max(round(365.25 / gaps.mean() * rows.mean()), 1))
     a_day = float(np.median(rows[1:-1]))
     by_week = np.bincount((days - days[0]) // 7, rows)[:-1]
+    by_week = by_week[by_week > 0]
     if len(by_week) < 3:  # too few weeks to tell holidays from the rule
         by_weekday = np.bincount(days % 7, rows)
         traded = int(np.sum(by_weekday >= 0.45 * by_weekday.max()))
         return round(a_day) * _DAYS_A_YEAR.get(traded, 252)
     # Counting whole weeks is the same in any time zone, and allows for a short day in each.
-    a_week = float(np.median(by_week))
-    traded = round(a_week / a_day)
+    weeks_days = np.round(by_week / a_day)
+    traded = int(np.quantile(weeks_days, 0.8, method="nearest"))  # holidays only take days away
     if traded not in _DAYS_A_YEAR:
         return round(by_week.mean() * 365.25 / 7)
-    return round(a_week * _DAYS_A_YEAR[traded] / traded)
+    return round(np.median(by_week[weeks_days == traded]) * _DAYS_A_YEAR[traded] / traded)
 
 
 def annual_entries(steps: int | None, volatility: float | None) -> dict[str, Any]:

@@ -2,10 +2,17 @@
 
 from dataclasses import dataclass
 
+import numpy as np
 import pandas as pd
 
 from smc_stack.combiners.table import combine
+from smc_stack.errors import warn
 from smc_stack.evaluation.tally import Columns, Risks, Scores
+
+ABOUT_COUNTS = (
+    "The data are counts. Backtests and the Jarque-Bera check assume a continuous distribution, "
+    "and may reject a true model. Compare log scores instead."
+)
 
 
 @dataclass(frozen=True, repr=False)
@@ -54,3 +61,11 @@ def evaluate(log_scores: pd.DataFrame, forecasts: Columns | None) -> Evaluation:
 def risk_tables(risks: Risks) -> tuple[pd.DataFrame, pd.Series]:
     value_at_risk = pd.DataFrame.from_dict(risks.value_at_risk(), orient="index")
     return value_at_risk, pd.Series(risks.expected_shortfall(), dtype=float)
+
+
+def warn_if_counts(forecasts: pd.DataFrame) -> None:
+    """A quantile of counts is a whole number, which outcomes equal too often for a backtest."""
+    values = forecasts.reindex(columns=["observed", "q05", "q50"]).dropna().to_numpy()
+    are_whole = np.allclose(values, values.round(), rtol=0, atol=1e-4)
+    if len(values) > 1 and are_whole and values.round().any():
+        warn(ABOUT_COUNTS)

@@ -23,6 +23,11 @@ _WORDINGS = {
         "That taught nothing, and forecasts within it allow for trading to resume.",
         "The models take that for calm, so their forecasts become too narrow.",
     ),
+    "suspension": _Wording(
+        "There is no row in the {size:,.0f} days from {first} to {last}.",
+        "The forecast after them was widened.",
+        "The models take the move across them for that of one step.",
+    ),
     "thin": _Wording(
         "Trading was thin from {first} to {last}: up to {size:.0%} of returns were zero.",
         "Forecasts there set aside a probability for a zero, and zeros taught nothing.",

@@ -18,7 +18,7 @@ from smc_stack.market.events import Event
 from smc_stack.market.footing import Footing, Restart, Taught, first_centre, robust_size
 from smc_stack.market.jumps import Jumps
 from smc_stack.market.pattern import Features, Pattern
-from smc_stack.market.schedule import Bar, Schedule, weekday
+from smc_stack.market.schedule import DAY, Bar, Schedule, weekday
 from smc_stack.market.staleness import ROUNDING, Staleness, slot_of
 from smc_stack.predictive.terms import Terms
 from smc_stack.protocols import Draws
@@ -124,6 +124,8 @@ class Market:
         self._count_zeros(y == 0, is_stale, slot_of(bar))
         if self.schedule and bar:
             self.schedule.add(bar)
+            if bar.suspended_for:
+                self.events.append(Event("suspension", self.rows - 1, self.rows, bar.gap / DAY))
         self.rows += 1
         return verdict
 

@@ -136,7 +136,7 @@ class Schedule:
         if self.last is None:
             return self.first
         if self.is_coarse:
-            return self.last + self.step
+            return self.last + median_low(self.gaps)
         if not self.is_intraday:
             return self._on_a_trading_day(self.last + self.step)
         rule = self._by_week if self.weekly_lead >= _CLEAR_LEAD else self._by_sessions

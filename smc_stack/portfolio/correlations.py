@@ -61,7 +61,7 @@ class MovingCorrelation:
     """A t copula whose correlations are moving averages, and whose tails are learned too.
 
     half_life: in days, of the slow average.
-    shrinkage: how many days for each asset the common correlation counts for.
+    prior_days: how many days for each asset the common correlation counts for.
     fast_half_life, fast_share: of the fast average, and its share in the blend.
     factor_half_life: of the average that scales the main factor.
 
@@ -71,7 +71,7 @@ class MovingCorrelation:
     """
 
     half_life: float = 250.0
-    shrinkage: float = 0.7
+    prior_days: float = 0.7
     fast_half_life: float = 30.0
     fast_share: float = 0.2
     factor_half_life: float = 10.0
@@ -79,7 +79,7 @@ class MovingCorrelation:
     def __post_init__(self) -> None:
         for name in ("half_life", "fast_half_life", "factor_half_life"):
             check_number(name, getattr(self, name), "[1, 1e6]")
-        check_number("shrinkage", self.shrinkage, "[0.01, inf)")
+        check_number("prior_days", self.prior_days, "[0.01, inf)")
         check_number("fast_share", self.fast_share, "[0, 0.9]")
 
     def init(self, symbols: Sequence[str]) -> State:
@@ -116,7 +116,7 @@ class MovingCorrelation:
         is_seen = np.diag(state.slow.days) > 1e-6
         block = np.ix_(is_seen, is_seen) if not is_seen.all() else np.s_[:, :]
         slow, fast = (Sums(*(part[block] for part in sums)) for sums in (state.slow, state.fast))
-        settled, common, least = _shrunk(slow, self.shrinkage * is_seen.sum())
+        settled, common, least = _shrunk(slow, self.prior_days * is_seen.sum())
         is_ragged = np.ptp(slow.days) > 1e-9  # only then can pairs contradict one another
         settled = _repaired(settled, least / 2) if is_ragged else settled
         factor = np.zeros(len(is_seen))

@@ -113,9 +113,12 @@ class Forecast:
         if self._terms:
             curves = self._terms.take([0]).restated(curves)
         if curves.missing[0] > statistics.MOST_MISSING:
+            cure = "Check that each expert's log_prob is normalised."
+            if self._experts[0].discrete:
+                cure += " Counts must also lie within 820 whole numbers; log_prob works for any."
             raise InputError(
                 f"The predictive density misses a total mass of one by {curves.missing[0]:.0%}, so "
-                "it has no reliable quantiles. Check that each expert's log_prob is normalised."
+                f"it has no reliable quantiles. {cure}"
             )
         return curves
 
@@ -194,7 +197,7 @@ class Forecast:
         return summary_of(self._curves, self._levels)
 
     def _whole(self, values: Any) -> Any:
-        return np.round(values) if self._experts[0].discrete else values
+        return np.round(values) + 0.0 if self._experts[0].discrete else values
 
     def __repr__(self) -> str:
         numbers = self.summary()

@@ -128,7 +128,9 @@ def tabulate_steps(
 def _curves_of(draws: np.ndarray, row: Mapping[str, float]) -> Curves:
     """Where the table has no shortfall, these have no mean, and so no shortfall either."""
     mean = row["mean"] if np.isfinite(row["es025"]) else np.nan
-    return Curves.of_draws(draws, np.ones(len(draws)), mean, row["volatility"] ** 2)
+    chances = np.ones(len(draws))
+    chances[draws.argmin()] += 1e-3  # a level between two draws gets the lower, as in the table
+    return Curves.of_draws(draws, chances, mean, row["volatility"] ** 2)
 
 
 @np.errstate(all="ignore")

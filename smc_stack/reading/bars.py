@@ -7,19 +7,23 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from smc_stack.errors import InputError, first_true, warn
+from smc_stack.errors import InputError, warn
 from smc_stack.measures import BAR, IMPLIED, REALISED, TILT, VOLUME
 from smc_stack.reading import step5_roles as roles
 from smc_stack.reading.step4_table import Column, Table
 from smc_stack.reading.step7_returns import Reading
 from smc_stack.reading.words import roles_of, words_of
-from smc_stack.series import label
 
 Sources = dict[str, Any]
 """The names of the columns that the measures are made from, by their part in it."""
 _FIELDS = ("open", "high", "low", "close")
 _GAP_SHARE = 0.35  # of the squared opening gap, which counts beside the day's own variance
-_RECENT_ROWS, _USUAL_OVER, _ODD_FACTOR = 250, 20, 30
+_RECENT_ROWS = 250
+_PARTS = (  # of each measure: those that it needs, and others
+    (("high", "low", "close"), ("open", "volume")),
+    ((REALISED,), ("is_variance",)),
+    ((IMPLIED,), ()),
+)
 _UNITS = np.array([1, 1e4, 252, 252e4])  # of a variance: decimal or percent, daily or annual
 
 
@@ -86,7 +90,8 @@ def _close_was_adjusted_slightly(table: Table, sources: Sources) -> bool:
     is_bar = high > low
     outside = np.maximum(close - high, low - close)[is_bar] / (high - low)[is_bar]
     # A wrongly chosen column lies as often above as below.
-    is_one_sided = np.sum(close > high) < 0.2 * np.sum(close < low)
+    fewer, more = sorted([np.sum(close > high), np.sum(close < low)])
+    is_one_sided = fewer < 0.2 * more
     return bool(len(outside) and is_one_sided and np.mean((outside > 0.05) & (outside < 3)) > 0.1)
 
 
@@ -141,10 +146,14 @@ def _is_variance(column: Column, values: np.ndarray, returns: np.ndarray) -> boo
         return bool(words & {"var", "variance", "rvar"})
     known = values > 0
     blocks = pd.DataFrame({"square": returns[known] ** 2, "measure": values[known]})
-    square = blocks["square"].mean()
+    # Medians, which no bad cell moves. That of a squared shock is about 0.4 in a market.
+    square, measure = (
+        blocks["square"][blocks["square"] > 0].median() / 0.4,
+        blocks["measure"].median(),
+    )
     as_variance, as_volatility = (
         bool(np.any((0.2 * square * _UNITS < size) & (size < 3 * square * _UNITS)))
-        for size in (blocks["measure"].mean(), (blocks["measure"] ** 2).mean())
+        for size in (measure, measure**2)
     )
     if as_variance != as_volatility:
         return as_variance
@@ -194,29 +203,33 @@ def measure_names(sources: Sources) -> list[str]:
 
 def measures_of(reading: Reading, sources: Sources, returns: np.ndarray) -> dict[str, np.ndarray]:
     """For the reading's last rows, whose returns these are. NaN where there is none."""
-    rows = slice(-len(returns) - _USUAL_OVER, None)
-    table, times = reading.table.take(np.arange(len(reading.values))[rows]), reading.values.index
+    table = reading.table.take(np.arange(len(reading.values))[-len(returns) :])
     found = bars_of(table, sources, reading, returns) if "high" in sources else {}
     for name in (REALISED, IMPLIED):
         if name in sources:
             values = _numbers(table, sources[name])
             power = 0.5 if name == REALISED and sources["is_variance"] else 1.0
-            values = np.where(values > 0, values, np.nan) ** power
-            _warn_of_odd_size(sources[name], pd.Series(values, times[rows]), len(returns))
-            found[name] = values[-len(returns) :]
+            found[name] = np.where(values > 0, values, np.nan) ** power
     return found
 
 
-def _warn_of_odd_size(column: str, values: pd.Series, new_rows: int) -> None:
-    """The model survives one bad cell, but takes hundreds of rows to follow a change of unit."""
-    usual = values.rolling(_USUAL_OVER, min_periods=1).median().shift()
-    ratios = (values / usual).iloc[-new_rows:]
-    if (row := first_true(np.abs(np.log(ratios.to_numpy())) > np.log(_ODD_FACTOR))) is not None:
-        warn(
-            f"At {label(ratios.index[row])}, {column!r} gives a volatility {ratios.iloc[row]:.3g} "
-            "times that of the rows before. If its unit has changed, correct the file, since "
-            "forecasts would be wrong for hundreds of rows."
-        )
+def sources_again(reading: Reading, chosen: Sources) -> Sources:
+    """In a later file, the measures that a run began with. Their columns may have other names."""
+    names = {column.name.lower(): column.name for column in reading.table.columns}
+    names |= {column.name: column.name for column in reading.table.columns}
+    sources: Sources = {}
+    for needed, others in _PARTS:
+        if needed[0] not in chosen:
+            continue
+        own = {part: chosen[part] for part in (*needed, *others) if part in chosen}
+        for part, name in list(own.items()):
+            if isinstance(name, str):
+                own[part] = names.get(name, names.get(name.lower()))
+        if not all(own[part] for part in needed):  # another vendor's file
+            found = sources_of(reading) if len(reading.values) > 1 else {}
+            own = {part: found.get(part) for part in (*needed, *others)}
+        sources |= {part: name for part, name in own.items() if name is not None}
+    return sources
 
 
 def described(sources: Sources) -> str:

@@ -1,29 +1,54 @@
 """`read_bars`: returns with the measures of their volatility, from one file or two."""
 
 import logging
+from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from smc_stack.errors import InputError, check_known
-from smc_stack.measures import IMPLIED
+from smc_stack.errors import InputError, check_known, first_true, warn
+from smc_stack.measures import IMPLIED, REALISED
 from smc_stack.reading import bars
 from smc_stack.reading.covariates import Settled, join_implied
 from smc_stack.reading.options import Options
 from smc_stack.reading.step4_table import about
 from smc_stack.reading.step7_returns import Reading, checked, read
 from smc_stack.reading.yahoo import daily_bars
+from smc_stack.series import label
+
+USUAL_OVER, _ODD_FACTOR = 20, 12  # rows; and less than the root of a year's days
 
 
 def measures_for(
-    reading: Reading, returns: pd.Series, second_file: Any, sources: bars.Sources, settled: Settled
+    reading: Reading,
+    returns: pd.Series,
+    second_file: Any,
+    sources: bars.Sources,
+    settled: Settled,
+    earlier: Mapping[str, np.ndarray],
 ) -> dict[str, Any]:
-    """For the reading's last rows, whose returns these are."""
+    """For the reading's last rows, whose returns these are. A run may have `earlier` measures."""
     found = bars.measures_of(reading, sources, returns.to_numpy())
+    times = reading.values.index[-len(returns) :]
     if second_file is not None:
-        times = reading.values.index[-len(returns) :]
         found[IMPLIED] = join_implied(second_file, times, reading.options.timezone, settled)
+    for name in (REALISED, IMPLIED):
+        if name in found:
+            _warn_of_odd_size(name, np.append(earlier.get(name, []), found[name]), times)
     return found
+
+
+def _warn_of_odd_size(name: str, values: np.ndarray, new_times: pd.Index) -> None:
+    """The model survives one bad cell, but takes hundreds of rows to follow a change of unit."""
+    usual = pd.Series(values).rolling(USUAL_OVER, min_periods=1).median().shift()
+    ratios = (values / usual.to_numpy())[-len(new_times) :]
+    if (row := first_true(np.abs(np.log(ratios)) > np.log(_ODD_FACTOR))) is not None:
+        warn(
+            f"At {label(new_times[row])}, the {name.replace('_', ' ')} is {ratios[row]:.3g} times "
+            "that of the rows before. If its unit has changed, correct the data, since forecasts "
+            "would be wrong for hundreds of rows."
+        )
 
 
 def read_bars(
@@ -53,7 +78,9 @@ def read_bars(
                 "It has no usable high and low, and no realised or implied volatility. Use "
                 "read_returns."
             )
-    measures = pd.DataFrame(measures_for(series, returns, covariates, sources, {}), returns.index)
+    measures = pd.DataFrame(
+        measures_for(series, returns, covariates, sources, {}, {}), returns.index
+    )
     returns.attrs["decided"], measures.attrs["decided"] = series.decided, bars.described(sources)
     logging.getLogger("smc_stack").info("%s; %s", series.decided, measures.attrs["decided"])
     return returns, measures

@@ -49,8 +49,10 @@ def _bare(cells: pd.Series) -> pd.Series:
 
 def _pattern(decimal: str) -> str:
     group = f"[{'.' if decimal == ',' else ','}{_GROUPERS}]"
-    whole = rf"(?:\d+|[1-9]\d{{0,2}}(?:{group}\d{{2,3}})*{group}\d{{3}})"
-    return rf"[-+]?(?:(?:{whole}(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:[eE][-+]?\d+)?|inf)"
+    grouped = rf"[1-9]\d{{0,2}}(?:{group}\d{{2,3}})*{group}\d{{3}}(?:[{decimal}]\d*)?"
+    # Only a number with no thousands mark has an exponent, so 2.197e-05 has a decimal point.
+    plain = rf"(?:\d+(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:[eE][-+]?\d+)?"
+    return rf"[-+]?(?:{plain}|{grouped}|inf)"
 
 
 def votes(cells: pd.Series) -> tuple[int, int]:

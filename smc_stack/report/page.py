@@ -5,7 +5,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from smc_stack.errors import InputError
+from smc_stack.errors import InputError, check_choice
 from smc_stack.predictive.horizon import HorizonForecast
 from smc_stack.report import plots, wording
 from smc_stack.report.rendering import filled, in_units, picture
@@ -72,13 +72,19 @@ def render(
 
 
 def write_report(
-    stack: Stack, path: str | os.PathLike[str], *, title: str = "Forecast", percent: bool = False
+    stack: Stack,
+    path: str | os.PathLike[str],
+    *,
+    title: str = "Forecast",
+    return_type: str | None = None,
 ) -> None:
     """Write the page that the command line calls report.html.
 
-    With `percent`, the data are decimal log returns, and are shown as percentages.
+    A `return_type` of "log" or "simple" means decimal returns, which are shown as percentages.
 
     >>> ss.write_report(stack, "report.html", title="S&P 500")
     """
-    summary = summarise(engine_of(stack)) | {"return_type": "log" if percent else None}
+    if return_type is not None:
+        check_choice("return_type", return_type, ("log", "simple", "change"))
+    summary = summarise(engine_of(stack)) | {"return_type": return_type}
     Path(path).write_text(render(stack, title, summary), encoding="utf-8")

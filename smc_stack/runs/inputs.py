@@ -13,7 +13,7 @@ from smc_stack.measures import BAR, IMPLIED, MEASURES, REALISED
 from smc_stack.reading import bars
 from smc_stack.reading import step7_returns as reader
 from smc_stack.reading.covariates import columns_of, join_covariates
-from smc_stack.reading.measured import measures_for
+from smc_stack.reading.measured import USUAL_OVER, measures_for
 from smc_stack.reading.options import Options
 from smc_stack.reading.step4_table import Table, about, read_table
 from smc_stack.reading.step7_returns import Reading
@@ -91,15 +91,23 @@ def _measures(engine: Engine, origin: Origin, reading: Reading, y: pd.Series) ->
         return {}
     if "measures" not in origin.found:
         origin.found["measures"] = bars.sources_of(reading)
-    sources, names = origin.found["measures"], {column.name for column in reading.table.columns}
-    if not names.intersection(sources.values()) - {sources.get("close")}:  # another vendor's file
-        sources = bars.sources_of(reading) if len(reading.values) > 1 else {}
+    sources = bars.sources_again(reading, origin.found["measures"])
     second = origin.covariates if IMPLIED in wanted else None
-    found = measures_for(reading, y, second, sources, origin.found.setdefault("covariates", {}))
+    settled = origin.found.setdefault("covariates", {})
+    found = measures_for(reading, y, second, sources, settled, _latest_covariates(engine))
     for name in (BAR, REALISED, IMPLIED):
         if name in wanted and name not in found:
-            warn(f"The data give no {name.replace('_', ' ')}, so the returns stand in for it.")
+            had = name in bars.measure_names(origin.found["measures"]) or not engine.progress.steps
+            cause = "The data give" if had else "The run began with"
+            warn(f"{cause} no {name.replace('_', ' ')}, so the returns stand in for it.")
     return {name: found.get(name, np.full(len(y), np.nan)) for name in wanted}
+
+
+def _latest_covariates(engine: Engine) -> dict[str, np.ndarray]:
+    layout = engine.progress.layout
+    if not (layout and engine.history.observed):
+        return {}
+    return dict(zip(layout.kept, engine.seen.x[-USUAL_OVER:].T, strict=True))
 
 
 def covariates_for(
@@ -172,7 +180,11 @@ def measures_in_use(engine: Engine, origin: Origin, reading: Reading) -> str | N
         name for name, wish in zip(engine.names, engine.team.wishes, strict=True) if wish.may_lack
     ]
     if names:
-        found = bars.described(origin.found.get("measures") or bars.sources_of(reading))
+        chosen = origin.found.get("measures")
+        sources = (
+            bars.sources_of(reading) if chosen is None else bars.sources_again(reading, chosen)
+        )
+        found = bars.described(sources)
         second = "the implied volatility in --covariates" if origin.covariates else ""
         used = " and ".join(filter(None, [found, second]))
         return f"Using {used}, for the expert(s) {', '.join(names)}." if used else None

@@ -92,7 +92,8 @@ def _done(job: Job, folder: Contents | None) -> Done:
             changes, summary = daily.files_of(run)
     row = {key: summary.get(key) for key in _FROM_SUMMARY}
     row |= {"status": status, "measures": " ".join(summary.get("measures", []))}
-    row["message"] = " ".join(str(w.message) for w in caught if w.category is StackWarning)
+    messages = (str(w.message) for w in caught if w.category is StackWarning)
+    row["message"] = " ".join(dict.fromkeys(messages))
     losses = {f"position_{name}": loss for name, loss in summary.get("position", {}).items()}
     return Done(row | (summary.get("next") or {}) | losses, changes)
 

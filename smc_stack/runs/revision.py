@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from smc_stack.config import Config
-from smc_stack.errors import InputError
+from smc_stack.errors import InputError, warn
 from smc_stack.measures import MEASURES
 from smc_stack.predictive.levels import Extras
 from smc_stack.reading.step7_returns import Reading, checked, returns_of
@@ -15,6 +15,7 @@ from smc_stack.runs import daily, inputs
 from smc_stack.runs.continuation import comparable
 from smc_stack.runs.daily import Run, SavedRun
 from smc_stack.saved.state import FORMAT
+from smc_stack.series import label
 from smc_stack.stack import snapshots
 from smc_stack.stack.bank import DEFAULT_BANK, measured_recipes
 from smc_stack.stack.core import stack_of
@@ -96,6 +97,11 @@ def patched(saved: SavedRun, run: Run, reading: Reading, since: Any = None) -> D
     y = y[y.index >= (given.index[0] if since is None else since)]
     if y.empty:
         raise InputError("It has one price, and a return needs two.")
+    if dropped := int(np.sum(saved.seen.time > y.index[-1])):
+        warn(
+            f"The file ends at {label(y.index[-1])}, so the run loses its {dropped} later row(s). "
+            "If it should keep them, update it with a file that has them."
+        )
     x = inputs.covariates_for(run.engine, run.origin, reading, y)
     return after_saved_rows(saved, run, Data(y, x, prices))
 

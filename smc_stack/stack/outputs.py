@@ -10,6 +10,7 @@ import pandas as pd
 from smc_stack.combiners.table import combine_each, regret_table
 from smc_stack.errors import InputError, StackWarning
 from smc_stack.evaluation.annual import annual_entries, steps_per_year
+from smc_stack.evaluation.overview import ABOUT_COUNTS
 from smc_stack.predictive.horizon import HorizonForecast
 from smc_stack.saved import state
 from smc_stack.saved.contents import Append, Changes, end_after
@@ -108,6 +109,7 @@ def _summary(engine: Engine, totals: Totals | None, compare: Sequence[Any]) -> S
     notes = [notices.PRICES] if progress.has_prices else []
     notes += [f"Expert {name!r} {why}." for name, why in progress.failures.items()]
     notes += [f"Expert {name!r}: {advice}." for name, advice in progress.advice.items()]
+    notes += [ABOUT_COUNTS] if notices.has_counts(engine.team) else []
     summary: Summary = {
         "observations": progress.steps,
         "scored": int(totals.scores.rows) if totals else 0,

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from smc_stack.errors import InputError, StackWarning, warn
-from smc_stack.evaluation.overview import risk_tables
+from smc_stack.evaluation.overview import risk_tables, warn_if_counts
 from smc_stack.evaluation.tally import Risks
 from smc_stack.predictive.horizon import describe
 from smc_stack.predictive.levels import Extras, risks_at
@@ -76,6 +76,7 @@ def backtest_horizon(engine: Engine, horizon: int, paths: int) -> HorizonBacktes
     table = pd.DataFrame(rows, times[starts + horizon - 1].rename("time"))
     if lacking := int((~np.isfinite(table["es025"])).sum()):
         warn(f"{lacking} window(s) have tails too heavy for a volatility or a shortfall.")
+    warn_if_counts(table)
     columns = {str(name): own.to_numpy() for name, own in table.items()}
     tests = risk_tables(Risks().plus({**columns, "crps": np.zeros(len(table))}))
     return HorizonBacktest(table.assign(origin=times[starts - 1]), *tests)

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from smc_stack.errors import InputError
-from smc_stack.evaluation.overview import Evaluation, evaluate
+from smc_stack.evaluation.overview import Evaluation, evaluate, warn_if_counts
 from smc_stack.evaluation.residuals import residual_checks
 from smc_stack.series import label
 from smc_stack.stack.history import History, Piece
@@ -86,12 +86,15 @@ class Result:
 
     def residual_checks(self, lags: int = 10) -> pd.DataFrame:
         """Tests of what is left in the `residuals`; see `evaluation.residual_checks`."""
+        warn_if_counts(self.forecasts)
         return residual_checks(self.residuals, lags, pit=self._column("pit"))
 
     def evaluate(self) -> Evaluation:
         """Scores with Diebold-Mariano tests, and backtests of the risk numbers."""
         if not len(self):
             raise InputError("No row has been scored yet. Pass more data than the warm-up takes.")
+        if self._history.tabulates:
+            warn_if_counts(self.forecasts)
         return evaluate(self.log_scores, self._history.risk_table(self._pieces))
 
     def _overview(self) -> tuple[str, pd.DataFrame]:

@@ -12,6 +12,7 @@ import numpy as np
 from smc_stack.errors import InputError
 from smc_stack.smc.programs import Programs
 from smc_stack.tracing import roles, series, stepwise, walks
+from smc_stack.tracing.arguments import Call
 from smc_stack.tracing.handler import NotStepwiseError
 from smc_stack.tracing.tracer import CrashError, Tracer
 
@@ -22,6 +23,23 @@ _REWRITE = """\
         return {name}, None  # with any earlier values that the next row needs
 
     scan(step, first_carry, y)  # from numpyro.contrib.control_flow"""
+
+
+def settled_call(call: Call, x_shape: tuple[int, ...], dtype: str) -> Call:
+    """In `model(target, data)`, the first argument takes y if a site observes it alone."""
+    plain = call.with_data_first()
+    if plain is None or _observes_y(call, x_shape, dtype) is not False:
+        return call
+    return plain if _observes_y(plain, x_shape, dtype) else call
+
+
+def _observes_y(call: Call, x_shape: tuple[int, ...], dtype: str) -> bool | None:
+    """None if the model cannot be run so."""
+    try:
+        found = roles.survey(Tracer(call, x_shape if call.x_name else None, np.dtype(dtype)))
+    except InputError:
+        return None
+    return bool(roles.observing_y(found))
 
 
 def programs_of(
@@ -41,7 +59,11 @@ def programs_of(
         if isinstance(obstacle, NotStepwiseError | CrashError):
             raise
         raise obstacle from None  # it says more than JAX's own complaint about the same fault
-    roles.observing_y(found)
+    if not roles.observing_y(found):
+        raise InputError(
+            "No site observes the data, so the model predicts nothing. Give one of them obs=y. If "
+            'the data go to another argument, name it: SMC(model, data="name").'
+        )
     reason = "its scan does not take y one row at a time"
     if isinstance(obstacle, NotStepwiseError):
         reason = str(obstacle)

@@ -12,10 +12,6 @@ LENGTH = "len(y)"  # as a setting's value, it stands for the number of rows
 DATA_NAMES = ("y", "Y", "ys", "y_obs", "obs", "observed", "observations", "data", "returns")
 
 
-class UnobservedError(InputError):
-    """The arguments may have been mistaken: nothing observes y, or nothing was given for x."""
-
-
 @dataclass(frozen=True)
 class Call:
     """A model as a function of y, and of x if it takes covariates."""
@@ -97,9 +93,9 @@ def _is_length(value: Any) -> bool:
 
 
 def _data_name(free: list[inspect.Parameter]) -> str:
-    """An argument with a default other than None is a setting, whatever it is called."""
+    """An argument with a default other than None is a setting, unless it is called y."""
     names = [a.name for a in free if a.default is a.empty or a.default is None]
-    if "y" in names or not free:
+    if not free or any(a.name == "y" for a in free):
         return "y"
     return next((name for name in names if name in DATA_NAMES), free[0].name)
 

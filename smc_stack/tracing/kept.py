@@ -10,6 +10,7 @@ from typing import Any, cast
 from smc_stack.cache import entries, names
 from smc_stack.cache.executables import tell_of_compiling
 from smc_stack.smc.programs import Programs
+from smc_stack.tracing.arguments import Call
 from smc_stack.tracing.graph import Graph
 from smc_stack.tracing.pieces import GraphPrior, GraphSetup, GraphSimulator, GraphStep
 
@@ -45,6 +46,12 @@ def traced(
     from smc_stack.tracing.adapter import programs_of  # it imports NumPyro
 
     return programs_of(model, x_shape, dtype, is_ours)
+
+
+def settled(call: Call, x_shape: tuple[int, ...], dtype: str) -> Call:
+    from smc_stack.tracing.adapter import settled_call  # it imports NumPyro
+
+    return settled_call(call, x_shape, dtype)
 
 
 def kept(

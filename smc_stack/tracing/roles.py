@@ -14,7 +14,6 @@ import numpy as np
 from smc_stack.errors import InputError
 from smc_stack.predictive.laws import is_discrete
 from smc_stack.tracing import probes, sites
-from smc_stack.tracing.arguments import UnobservedError
 from smc_stack.tracing.graph import Graph
 from smc_stack.tracing.handler import WholeSeries
 from smc_stack.tracing.tracer import (
@@ -74,7 +73,7 @@ class Roles(NamedTuple):
     tracked: tuple[str, ...]
     """Deterministic sites with a value for each row, which no later row changes."""
     unreported: tuple[str, ...]
-    """The others that depend on the buffer's length."""
+    """Those that are neither that nor functions of the parameters alone."""
 
 
 def survey(tracer: Tracer) -> Survey:
@@ -139,21 +138,18 @@ def _deterministic_sites(
     found: Survey, target: str, given: int
 ) -> tuple[tuple[str, ...], tuple[str, ...]]:
     """Those that are tracked by row, and those that cannot be reported."""
-    tracked, unreported, misleading = [], [], []
-    is_discrete = target in found.shapes["discrete"].value
+    tracked, unreported = list[str](), list[str]()
+    is_discrete, rows = target in found.shapes["discrete"].value, found.length
     for name in sorted(derived_names(found.shapes)):
         output = f"derived:{name}"
-        if not found.grows(output):
-            if not found.graph.sources(output) & DATA and found.changes_with_length(output):
-                misleading.append(name)
-        elif not found.length - given <= found.shapes[output].shape[0] <= found.length:
+        if found.grows(output):
+            is_by_row = rows - given <= found.shapes[output].shape[0] <= rows
+            is_known = is_by_row and not _reads_later_rows(found, output, is_discrete)
+            (tracked if is_known else unreported).append(name)
+        elif found.graph.sources(output) & DATA or found.changes_with_length(output):
             unreported.append(name)
-        elif _reads_later_rows(found, output, is_discrete):
-            misleading.append(name)
-        else:
-            tracked.append(name)
-    warn_of_unreported(misleading)
-    return tuple(tracked), (*unreported, *misleading)
+    warn_of_unreported(unreported)
+    return tuple(tracked), tuple(unreported)
 
 
 def _reads_later_rows(found: Survey, output: str, is_discrete: bool) -> bool:
@@ -224,14 +220,8 @@ def _prior_from_data(found: Survey) -> InputError:
 
 
 def observing_y(found: Survey) -> list[str]:
-    """The sites whose value comes from the data. There must be one."""
-    names = [name for name in found.observed if "all_y" in found.graph.sources(f"value:{name}")]
-    if not names:
-        raise UnobservedError(
-            "No site observes the data, so the model predicts nothing. Give one of them obs=y. If "
-            'the data go to another argument, name it: SMC(model, data="name").'
-        )
-    return names
+    """The sites whose value comes from y."""
+    return [name for name in found.observed if "all_y" in found.graph.sources(f"value:{name}")]
 
 
 def _target(found: Survey) -> tuple[str, int]:

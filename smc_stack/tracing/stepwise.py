@@ -106,8 +106,11 @@ def _check_step_at_length(
 
     if has_length(*SETUP, *STEP):
         raise NotStepwiseError("its arithmetic involves the number of rows")
-    derived = [n for n in derived_names(shapes) if short.sources(f"derived:{n}") <= {"position"}]
-    unreported = [name for name in derived if has_length(f"derived:{name}")]
+    unreported = [
+        name
+        for name in derived_names(shapes)
+        if short.sources(f"derived:{name}") - {"position"} or has_length(f"derived:{name}")
+    ]
     warn_of_unreported(unreported)
     return unreported
 

@@ -106,8 +106,9 @@ def derived_names(shapes: Mapping[str, Any]) -> list[str]:
 def warn_of_unreported(names: Collection[str]) -> None:
     if names:
         warn(
-            f"The deterministic site(s) {', '.join(map(repr, names))} depend on other rows than a "
-            "filter has at hand, or on the number of rows. They are left out of the tables."
+            f"The deterministic site(s) {', '.join(map(repr, names))} are left out of the tables. "
+            "A filter can record a function of the parameters alone, or a value for each row that "
+            "needs no later row. If the model has a scan, record that inside its step."
         )
 
 

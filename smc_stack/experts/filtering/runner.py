@@ -3,7 +3,6 @@
 import copy
 import math
 from collections.abc import Iterator, Sequence
-from contextlib import suppress
 from dataclasses import asdict, dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -31,8 +30,8 @@ from smc_stack.smc.filter import CollapseError, Filter, FilterState
 from smc_stack.smc.forward import Launched, Stretch
 from smc_stack.smc.programs import Programs
 from smc_stack.smc.series import SeriesFilter
-from smc_stack.tracing.arguments import Call, UnobservedError, setting_cure
-from smc_stack.tracing.kept import kept, traced
+from smc_stack.tracing.arguments import Call, setting_cure
+from smc_stack.tracing.kept import kept, settled, traced
 
 
 @dataclass(frozen=True)
@@ -112,30 +111,23 @@ class FilterRunner:
     def filter_for(self, x_shape: tuple[int, ...]) -> Filter:
         """The filter for rows of covariates of this shape. The model is traced once for each."""
         if x_shape not in self._filters:
-            try:
-                programs = self._programs(self.model, x_shape)
-            except UnobservedError as error:  # as for model(target, data), where data is x
-                programs = self._programs_in_plain_order(x_shape, error)
             is_ours = self.hints.recipe is not None
-            self._filters[x_shape] = self.settings.filter_for(programs, is_ours)
+            self._filters[x_shape] = self.settings.filter_for(self._programs(x_shape), is_ours)
         return self._filters[x_shape]
 
-    def _programs(self, model: Call, x_shape: tuple[int, ...]) -> Programs:
+    def _programs(self, x_shape: tuple[int, ...]) -> Programs:
+        model, precision = self.model, self.settings.precision
+        if model.with_data_first():
+            model = settled(model, () if 0 in x_shape else x_shape, precision)
         if model.x_name and 0 in x_shape:
             otherwise = "" if model.x_name == "x" else f" {setting_cure(model.x_name)}"
-            raise UnobservedError(
+            raise InputError(
                 "The model takes covariates, but none were given. Pass x=, or name its "
                 f"columns.{otherwise}"
             )
-        trace = model, x_shape if model.x_name else None, self.settings.precision
+        trace = model, x_shape if model.x_name else None, precision
         recipe = self.hints.recipe() if self.hints.recipe else None
         return kept(*trace, recipe) if recipe else traced(*trace, self.hints.recipe is not None)
-
-    def _programs_in_plain_order(self, x_shape: tuple[int, ...], error: InputError) -> Programs:
-        with suppress(InputError):
-            if model := self.model.with_data_first():
-                return self._programs(model, x_shape)
-        raise InputError(str(error)) from None
 
     def filter_of(self, state: SMCState) -> Filter:
         return self.filter_for(state.units.x_scale.shape)
