@@ -273,6 +273,6 @@ def test_bars_that_start_late_or_are_of_changes():
 
 def test_an_exponent_never_follows_a_thousands_mark():
     variance = MARKET["rv"][:60].map("{:.3e}".format)
-    MARKET[["Close"]][:60].round(2).assign(rv=variance).to_csv("rv.csv", sep=";", decimal=",")
+    BARS[:60].round(2).assign(rv=variance).to_csv("rv.csv", sep=";", decimal=",")
     found = ss.read_bars("rv.csv")[1]["realised_volatility"]
     np.testing.assert_allclose(found**2, variance[1:].astype(float))

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -30,11 +31,13 @@ _UNITS = np.array([1, 1e4, 252, 252e4])  # of a variance: decimal or percent, da
 def _numbers(table: Table, name: str | None) -> np.ndarray:
     """A cell that is no number is a missing one, since the return can stand in for it."""
     column = next((c for c in table.columns if c.name == name), None)
+    if column is None or column.kind == "date":
+        return np.full(len(table.lines), np.nan)
     try:
-        values = table.parsed(column)[0] if column and column.kind != "date" else None
+        values, is_bad = table.parsed(column)
+        if 2 * is_bad.sum() > len(values):  # pasted in, with a decimal mark of its own
+            values, _ = replace(table, decimal=None).parsed(column)
     except InputError:
-        values = None
-    if values is None:
         return np.full(len(table.lines), np.nan)
     return np.where(np.isfinite(values), values, np.nan)
 
