@@ -62,7 +62,8 @@ def everything(y, x):
 @pytest.mark.thorough
 def test_the_target_is_numpyros_own_density():
     x = np.random.default_rng(1).normal(size=(40, 2))
-    stack = alone(ss.SMC(everything, known_ahead=True, precision="float64"), Y, x)
+    with pytest.warns(ss.StackWarning, match="'whole_path' are left out of the tables"):
+        stack = alone(ss.SMC(everything, known_ahead=True, precision="float64"), Y, x)
     cloud = engine_of(stack).learned.states[0].chains[0].cloud
     for position, ours in list(zip(cloud.position, np.asarray(cloud.log_past), strict=True))[:2]:
         free = dict(
