@@ -63,29 +63,27 @@ def _books(symbols: list[str]) -> list[pd.Series]:
     return [pd.Series(row / np.abs(row).sum(), symbols) for row in rows]
 
 
+def _compared(ours: pd.DataFrame, direct: pd.DataFrame) -> dict[str, float]:
+    row = {}
+    for name, level in (("q01", 0.01), ("q05", 0.05)):
+        row[f"share of days below {name}"] = np.mean(ours["observed"] < ours[name])
+        row[f"that of a stack on the return, {name}"] = np.mean(direct["observed"] < direct[name])
+        losses = [quantile_loss(table, name, level) for table in (ours, direct)]
+        row[f"loss at {name}, over that stack's"] = losses[0] / losses[1]
+    return row
+
+
 def risk(options: Namespace) -> None:
     for path in options.panels:
         portfolio, rows = ss.load_portfolio(_folder(options, path)), []
         for weights in _books(portfolio.symbols):
             ours = portfolio.with_weights(weights).forecasts
-            direct = ss.Stack().update(ours["observed"]).forecasts[-_DAYS:]
-            rows.append(
-                {
-                    "share of days below q01": np.mean(ours["observed"] < ours["q01"]),
-                    "  for a stack on the return": np.mean(direct["observed"] < direct["q01"]),
-                    **{
-                        f"loss at {name}, over that stack's": quantile_loss(
-                            ours[-_DAYS:], name, level
-                        )
-                        / quantile_loss(direct, name, level)
-                        for name, level in (("q01", 0.01), ("q05", 0.05))
-                    },
-                }
-            )
+            direct = ss.Stack().update(ours["observed"]).forecasts
+            rows.append(_compared(ours[-_DAYS:], direct[-_DAYS:]))
         table = pd.DataFrame(rows)
         for name, column in table.items():
             show(f"{path.name}: {name}", column.mean())
-        show("  of 12 portfolios, those with the lower loss at q01", (table.iloc[:, 2] < 1).sum())
+        show("  the worst portfolio's loss at q01", table["loss at q01, over that stack's"].max())
 
 
 def many_assets(options: Namespace) -> None:
