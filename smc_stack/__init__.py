@@ -5,11 +5,11 @@ Everything else is private. Nothing heavy is imported until a name is used.
 """
 
 import importlib
-import time
 from typing import TYPE_CHECKING, Any
 
+from smc_stack import cache as _cache  # noqa: F401  (it notes the time of this import)
+
 __version__ = "1.1.0"
-_IMPORTED_AT = time.time_ns()  # so that the cache can tell an upgrade under a running process
 
 _HOMES = {
     "Combination": "combiners.table",

@@ -244,5 +244,5 @@ def test_code_that_changed_under_a_process_gets_no_lasting_name(tmp_path, monkey
     source.write_text("")
     monkeypatch.setattr(names, "_sources", lambda: [source])
     assert not names.is_code_on_disk() and "this process alone" in names._code.__wrapped__()
-    monkeypatch.setattr(names, "_IMPORTED_AT", source.stat().st_ctime_ns + 1)
+    monkeypatch.setattr(names, "IMPORTED_AT", source.stat().st_ctime_ns + 1)
     assert names.is_code_on_disk() and "this process alone" not in names._code.__wrapped__()

@@ -15,7 +15,7 @@ import jax
 import jaxlib
 import numpy as np
 
-from smc_stack import _IMPORTED_AT
+from smc_stack.cache import IMPORTED_AT
 
 _PACKAGE = Path(__file__).parents[1]
 _LIBRARIES = ("numpy", "numpyro", "blackjax", "scipy")
@@ -64,7 +64,7 @@ def is_code_on_disk() -> bool:
     """False after an upgrade or an edit, when what this process runs has no lasting name."""
     records = [path for library in _LIBRARIES for path in _records(library)]
     try:
-        return all(path.stat().st_ctime_ns < _IMPORTED_AT for path in [*_sources(), *records])
+        return all(path.stat().st_ctime_ns < IMPORTED_AT for path in [*_sources(), *records])
     except OSError:
         return False
 
@@ -72,7 +72,7 @@ def is_code_on_disk() -> bool:
 @functools.cache
 def _code() -> str:
     if not is_code_on_disk():
-        return f"this process alone: {os.getpid()} {_IMPORTED_AT}"
+        return f"this process alone: {os.getpid()} {IMPORTED_AT}"
     digest = hashlib.sha256()
     for path in _sources():
         digest.update(path.read_bytes())
