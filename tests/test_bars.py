@@ -169,6 +169,7 @@ def test_the_horizon_starts_from_the_measure_and_is_calibrated():
     assert np.mean(truly_later / later) == pytest.approx(1, abs=0.2)
 
 
+@pytest.mark.thorough
 def test_the_default_bank_takes_what_the_files_offer(cli):
     MARKET[:100].drop(columns="vix").to_csv("bars.csv")
     MARKET["vix"].drop(MARKET.index[50]).rename("CLOSE").to_csv("vix.csv")

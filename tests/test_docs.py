@@ -19,6 +19,7 @@ import smc_stack as ss
 from smc_stack.cli import app
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+SLOW_PAGES = {"own-models.md", "portfolios.md"}
 ARCHITECTURE = ROOT / "docs" / "architecture.md"
 COMMANDS = typer.main.get_command(app).commands
 
@@ -32,7 +33,12 @@ def flags_of(command):
     }
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def case_of(page):
+    marks = [pytest.mark.thorough] if page.name in SLOW_PAGES else []
+    return pytest.param(page, id=page.name, marks=marks)
+
+
+@pytest.mark.parametrize("page", [case_of(page) for page in PAGES])
 def test_a_pages_code_runs_and_its_links_lead_somewhere(page, cli):
     for folder in ("data", "models"):
         shutil.copytree(ROOT / folder, folder)

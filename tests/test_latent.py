@@ -46,6 +46,7 @@ def series():
     return ss.simulate(linear_gaussian, 300, parameters={"phi": 0.8, "sigma": 0.6})["y"].to_numpy()
 
 
+@pytest.mark.thorough
 def test_evidence_matches_kalman_and_quadrature(series):
     likelihood, _ = kalman(series, *np.meshgrid(midpoints(0, 1), midpoints(0, 2)))
     exact = logsumexp(likelihood) - np.log(likelihood.size)

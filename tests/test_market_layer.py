@@ -43,6 +43,7 @@ def stack():
 
 @settings(max_examples=10)
 @given(troubled(), st.lists(st.integers(1, ROWS - 1), max_size=4))
+@pytest.mark.thorough
 def test_pieces_equal_the_whole_through_saving(y, cuts):
     whole, pieces, start = stack(), stack(), 0
     whole.update(y)
@@ -69,6 +70,7 @@ def test_later_rows_change_no_earlier_one(y, other, cut):
 
 @settings(max_examples=10)
 @given(troubled(), st.sampled_from([2.0**-10, 2.0**7]))
+@pytest.mark.thorough
 def test_a_change_of_unit_only_shifts_the_scores(y, unit):
     """Powers of two change no rounding, so that Monte Carlo noise cannot hide a fault."""
     first, second = stack().update(y), stack().update(unit * y)

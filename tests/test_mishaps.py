@@ -179,6 +179,7 @@ def test_workers_end_with_their_parent(how):
     assert len(children) >= 2 and not alive
 
 
+@pytest.mark.thorough
 def test_a_cut_or_foreign_entry_in_the_cache_heals():
     script = (
         "import numpy as np, smc_stack as ss\n"

@@ -74,6 +74,7 @@ def test_a_revised_config(cli, config):
     assert "forecasts_replaced_2.csv" in contents("run")
 
 
+@pytest.mark.thorough
 def test_a_panel_revises_only_what_changed(cli):
     Path("c.toml").write_text(LINEAR)
     command = "panel", "wide.csv", "--config", "c.toml", "--out", "out", "--workers", 1

@@ -39,6 +39,7 @@ def everything():
     return ss.Stack(experts, seed=3)
 
 
+@pytest.mark.thorough
 def test_a_new_process_continues_with_the_same_numbers(returns):
     first = everything()
     first.update(returns[:120])
