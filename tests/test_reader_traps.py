@@ -8,7 +8,8 @@ import pytest
 from test_reader import BARS, CLOSE, DAYS, EXPECTED, assert_right, lines, read, with_line
 
 import smc_stack as ss
-from smc_stack.reading import step2_grid
+from smc_stack.reading import numbers, step2_grid
+from smc_stack.reading.cells import TEXT
 from smc_stack.reading.options import Options
 from smc_stack.reading.streams import read_scores
 from smc_stack.runs.universe import members
@@ -223,3 +224,11 @@ def test_too_many_particles_are_refused_before_any_is_made(returns):
 def test_numbers_with_an_exponent_are_no_dates():
     Path("r.csv").write_text("return\n6.5E-03\n4.5e-02\n1.0E-03\n" + "-1E-02\n" * 3)
     assert ss.read_returns("r.csv").tolist() == [0.0065, 0.045, 0.001, -0.01, -0.01, -0.01]
+
+
+@pytest.mark.parametrize("above", ["D", "Close", "Schlusskurs in Euro"])
+def test_the_last_cells_of_a_sliced_column_keep_their_digits(above):
+    cells = pd.Series([above, "101.25", "", "102.75", "103.55"], dtype=TEXT)[1:]
+    np.testing.assert_array_equal(numbers.parse(cells, ".")[0], [101.25, np.nan, 102.75, 103.55])
+    values = numbers._cast(cells, np.array([False, True, False, False]))  # with no second try
+    np.testing.assert_array_equal(values, [101.25, np.nan, 102.75, 103.55])

@@ -83,5 +83,8 @@ def parse(cells: pd.Series, decimal: str) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _cast(cells: pd.Series, skipped: np.ndarray) -> np.ndarray:
-    text = pc.if_else(pa.array(skipped), None, pa.array(cells))
-    return np.array(pc.cast(text, pa.float64()).to_numpy(zero_copy_only=False))
+    # Not if_else with a null: in older pyarrow that fills a slice's last cells with stray bytes.
+    values = np.full(len(cells), np.nan)
+    text = pc.filter(pa.array(cells), pa.array(~skipped))
+    values[~skipped] = pc.cast(text, pa.float64()).to_numpy(zero_copy_only=False)
+    return values
