@@ -5,8 +5,7 @@ import io
 import os
 import sys
 import warnings
-from functools import partial
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
@@ -15,6 +14,7 @@ from smc_stack.cli import (
     backtest,
     check,
     combine,
+    console,
     forecast,
     panel,
     portfolio,
@@ -62,13 +62,6 @@ def _root(
     """Online probabilistic forecasts from volatility models, filtered by SMC and stacked."""
 
 
-def _show_warning(shown: set[str], message: Any, *_: Any, **__: Any) -> None:
-    """Print a warning to standard error, unless its text is already in `shown`."""
-    if str(message) not in shown:
-        shown.add(str(message))
-        print(f"Warning: {message}", file=sys.stderr)
-
-
 def run() -> None:
     """Run the console script with less garbage collection, which adds a tenth to a short run."""
     gc.set_threshold(100_000, 20, 20)
@@ -87,7 +80,7 @@ def main(arguments: list[str] | None = None) -> None:
         warnings.simplefilter("default", StackWarning)
         # Python says this of some dependencies' docstrings, the first time that it compiles them.
         warnings.filterwarnings("ignore", "invalid escape sequence")
-        warnings.showwarning = partial(_show_warning, set())
+        warnings.showwarning = console.start_command()
         try:
             app(arguments, prog_name="smc-stack")
         except BrokenPipeError:

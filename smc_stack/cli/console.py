@@ -6,12 +6,55 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
+import typer
+
+from smc_stack.errors import is_urgent_warning
 from smc_stack.report import wording
+
+_told: dict[str, bool] = {}
+"""The warnings and notes that this command has printed, and whether each is urgent."""
 
 
 def say(message: str) -> None:
     """Print a status message to standard error."""
     print(message, file=sys.stderr, flush=True)
+
+
+def start_command() -> Callable[..., None]:
+    """Forget what an earlier command printed, and return the function that shows warnings."""
+    _told.clear()
+    return lambda message, category, *_, **__: show_warning(
+        str(message), is_urgent_warning(category)
+    )
+
+
+def show_warning(message: str, is_urgent: bool) -> None:
+    """Print a warning to standard error, unless this command has already printed it."""
+    if message not in _told:
+        say(f"Warning: {message}")
+    _told[message] = is_urgent or _told.get(message, False)
+
+
+def _print_notes(notes: Sequence[str]) -> None:
+    """Print a summary's notes, and remember them so that no alert repeats one."""
+    for note in notes:
+        print(f"Note: {_printable(note)}")
+        _told.setdefault(note, False)
+
+
+def exit_if_alerted(strict: bool, alerts: Sequence[str]) -> None:
+    """Print alerts to standard error. If `strict`, exit with status 3 on one or an urgent warning.
+
+    Without `strict`, an alert that this command has printed as a note or a warning is left out.
+    With it, every cause of the status is printed.
+    """
+    urgent = [message for message, is_urgent in _told.items() if is_urgent]
+    causes = [*alerts, *urgent] if strict else wording.not_among(alerts, _told)
+    sys.stdout.flush()  # in a shared log, the alerts follow the tables
+    for alert in causes:
+        say(f"Alert: {_printable(alert)}")
+    if strict and causes:
+        raise typer.Exit(3)
 
 
 def _printable(cell: Any) -> str:
@@ -164,8 +207,7 @@ def print_portfolio(summary: dict[str, Any], contributions: Any) -> None:
         print()
         print_table(["contribution of", *largest.columns], rows)
         _print_forecasts(summary)
-    for note in summary["notes"]:
-        print(f"Note: {_printable(note)}")
+    _print_notes(summary["notes"])
 
 
 def print_summary(summary: dict[str, Any]) -> None:
@@ -183,5 +225,4 @@ def print_summary(summary: dict[str, Any]) -> None:
     market = summary["market"]
     if market["pattern"]:
         print(f"The next step is taken to be at {market['next_time']}.")
-    for note in [*summary["notes"], *(event["text"] for event in market["events"])]:
-        print(f"Note: {_printable(note)}")
+    _print_notes([*summary["notes"], *(event["text"] for event in market["events"])])

@@ -117,6 +117,9 @@ Bars = Annotated[
     ),
 ]
 Json = Annotated[bool, flag("--json", None, "Print the summary as JSON in place of the tables.")]
+Strict = Annotated[
+    bool, flag("--strict", None, "Exit with status 3 if an alert bears on the next forecast.")
+]
 Report = Annotated[bool | None, flag("--report/--no-report", None, "Whether to write report.html.")]
 
 

@@ -4,7 +4,7 @@ from dataclasses import replace
 from typing import Annotated, Any
 
 from smc_stack.cli import flags
-from smc_stack.cli.console import print_json, print_summary, progress, say
+from smc_stack.cli.console import exit_if_alerted, print_json, print_summary, progress, say
 from smc_stack.cli.flags import flag, with_reader_flags
 from smc_stack.cli.places import choose_source, new_folder
 from smc_stack.errors import InputError
@@ -35,16 +35,18 @@ def forecast(
     announcements: flags.Announcements = None,
     earnings: flags.Earnings = None,
     splits: flags.Splits = None,
+    strict: flags.Strict = False,
 ) -> None:
     """Filter a series and stack its experts. With no source: the S&P 500, 2015-2019."""
     from smc_stack import config as configs
     from smc_stack.predictive.levels import checked_levels
     from smc_stack.runs.calendar import of_one_series, schedules
-    from smc_stack.runs.files import files_of
+    from smc_stack.runs.files import files_of, record_of
     from smc_stack.runs.request import Request
     from smc_stack.runs.run import Monitor, advance
     from smc_stack.runs.universe import folder_name
-    from smc_stack.saved.folder import check_output_folder, opened
+    from smc_stack.saved.folder import Folder, check_output_folder, opened
+    from smc_stack.saved.published import recorded
 
     source, name = choose_source(file, ticker)
     out = out or new_folder(folder_name(name))
@@ -71,9 +73,11 @@ def forecast(
     )
     run = advance(request, None, Monitor(say, progress))
     # A later update must not take the bundled file for the run's source.
-    files, summary = files_of(run if file else run._replace(spec=replace(run.spec, file=None)))
+    run = run if file else run._replace(spec=replace(run.spec, file=None))
+    files, summary = files_of(run, Folder(out))
     with opened(out, create=True) as folder:
         check_output_folder(out, overwrite)
-        folder.commit(files)
+        folder.commit(files | recorded(folder, record_of(run, summary)))
     (print_json if as_json else print_summary)(summary)
     say(f"Wrote {out / 'report.html' if run.spec.report else out}")
+    exit_if_alerted(strict, summary["alerts"])

@@ -1,13 +1,22 @@
 """The command `smc-stack panel` starts or continues a run for each of many series."""
 
+from contextlib import nullcontext, suppress
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
 from smc_stack.cli import flags
-from smc_stack.cli.console import print_json, print_panel, progress, say
+from smc_stack.cli.console import (
+    exit_if_alerted,
+    print_json,
+    print_panel,
+    progress,
+    say,
+    show_warning,
+)
 from smc_stack.cli.flags import flag, with_reader_flags
+from smc_stack.report.wording import not_among
 
 
 @with_reader_flags()
@@ -40,6 +49,7 @@ def panel(
     announcements: flags.Announcements = None,
     earnings: flags.Earnings = None,
     splits: flags.Splits = None,
+    strict: flags.Strict = False,
 ) -> None:
     """Start or update a run for each of many series. Exit status 1 means that some failed."""
     from smc_stack import config as configs
@@ -47,6 +57,7 @@ def panel(
     from smc_stack.reading.options import Options
     from smc_stack.runs.batch import Batch
     from smc_stack.runs.calendar import schedules
+    from smc_stack.runs.jobs import Done
     from smc_stack.runs.panel import run_panel
     from smc_stack.runs.request import Request
     from smc_stack.runs.universe import members
@@ -58,15 +69,19 @@ def panel(
     request = Request(settings, reading=reading, seed=seed, warmup=warmup, revise=revise, **outputs)
     batch = Batch(request, workers, scheduler, overwrite, tell=say)
     found = members(files or [], flags.each_ticker(ticker), Options(**reading), symbol_column, say)
+    alerts: dict[str, tuple[str, ...]] = {}
     with progress(f"Running {len(found)} series", len(found)) as advance:
 
-        def on_done(symbol: str, row: dict[str, Any]) -> None:
+        def on_done(symbol: str, done: Done) -> None:
             advance(1)
+            row = done.row
             if row.get("announcements"):
                 say(f"{symbol}: {row['announcements']}")
-            if row["message"]:
-                kind = "Error" if row["status"] == "failed" else "Warning"
-                say(f"{kind}: {symbol}: {row['message']}")
+            if row["status"] == "failed":
+                say(f"Error: {symbol}: {row['message']}")
+            elif row["message"]:
+                show_warning(f"{symbol}: {row['message']}", done.is_urgent)
+            alerts[symbol] = done.alerts
 
         table = run_panel(found, out, batch, on_done)
     if as_json:
@@ -76,4 +91,13 @@ def panel(
     if count := (table["measures"].fillna("") != "").sum():
         say(f"Using bars or realised variance for {count} series. --no-bars declines.")
     say(f"Wrote {out / 'summary.csv'}")
-    raise typer.Exit(int((table["status"] == "failed").any()))
+    lines = []
+    for symbol, row in table.to_dict("index").items():
+        # The table adds what only the whole panel shows: that a series is behind the others.
+        own = [*alerts[symbol], row["alerts"].removeprefix(" ".join(alerts[symbol])).strip()]
+        own = own if strict else not_among(own, [row["message"]])
+        lines += [f"{symbol}: {alert}" for alert in own if alert]
+    has_failed = (table["status"] == "failed").any()
+    with suppress(typer.Exit) if has_failed else nullcontext():  # a failure's status comes first
+        exit_if_alerted(strict, lines)
+    raise typer.Exit(int(has_failed))

@@ -1,9 +1,10 @@
 """The command `smc-stack update` continues a saved run."""
 
+import json
 from typing import Annotated, Any
 
 from smc_stack.cli import flags
-from smc_stack.cli.console import compile_notice, print_json, print_summary, say
+from smc_stack.cli.console import compile_notice, exit_if_alerted, print_json, print_summary, say
 from smc_stack.cli.flags import flag, with_reader_flags
 from smc_stack.errors import InputError
 
@@ -30,16 +31,19 @@ def update(
     announcements: flags.Announcements = None,
     earnings: flags.Earnings = None,
     splits: flags.Splits = None,
+    strict: flags.Strict = False,
 ) -> None:
     """Continue a saved run with the rows it has not seen. With no file: its first source again."""
     from smc_stack import config as configs
     from smc_stack.predictive.levels import checked_levels
+    from smc_stack.runs.alerts import alerts_of_unchanged
     from smc_stack.runs.calendar import of_one_series, schedules
-    from smc_stack.runs.files import files_of, replaced_forecasts
+    from smc_stack.runs.files import files_of, record_of, replaced_forecasts
     from smc_stack.runs.request import Request
     from smc_stack.runs.run import Monitor, advance
     from smc_stack.runs.saved_run import SavedRun
     from smc_stack.saved.folder import opened
+    from smc_stack.saved.published import recorded
 
     with opened(folder) as held, compile_notice():
         saved = SavedRun.read(held, str(folder))
@@ -63,10 +67,12 @@ def update(
             )
             if as_json:
                 print_json(files_of(run)[1])
+            summary = json.loads(held.read("summary.json") or b"{}")
+            exit_if_alerted(strict, alerts_of_unchanged(run, summary))
             return
-        files, summary = files_of(run)
+        files, summary = files_of(run, held)
         copy = replaced_forecasts(held) if run.status == "revised" else {}
-        held.commit(files | copy)
+        held.commit(files | copy | recorded(held, record_of(run, summary)))
     (print_json if as_json else print_summary)(summary)
     kept = "".join(f" The earlier forecasts are in {name}." for name in copy)
     if run.ran_again == run.stack.spec.names:
@@ -78,3 +84,4 @@ def update(
         say(f"Added {run.added:,} row(s) to {folder}")
     else:
         say(f"No new rows. Wrote the files of {folder} again.")
+    exit_if_alerted(strict, summary["alerts"])

@@ -100,7 +100,9 @@ def join_implied(
         if joined.isna().mean() > 0.1 or np.isnan(joined.iloc[-1]):
             warn(
                 f"The implied volatility is missing on {joined.isna().sum()} row(s), last "
-                f"{label(times[joined.isna()][-1])}. The forecast after such a row does without it."
+                f"{label(times[joined.isna()][-1])}. The forecast after such a row does without "
+                "it.",
+                is_urgent=bool(np.isnan(joined.iloc[-1])),
             )
         return joined.to_numpy()
 
@@ -154,8 +156,11 @@ def _as_of_join(
             "or keep to the dates that it covers with --start and --end."
         )
     if not is_coarser and (carried := int((~times.isin(known.index)).sum())):
+        # A monthly covariate is carried over most days, and is missing only once it is overdue.
+        age = times[-1] - known.index[known.index <= times[-1]][-1]
         warn(
             f"The covariate {name!r} has no value on {carried} date(s), where its last value is "
-            "used."
+            "used.",
+            is_urgent=bool(age >= known.index.to_series().diff().median()),
         )
     return known.reindex(times, method="ffill").to_numpy()

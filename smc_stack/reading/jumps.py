@@ -1,7 +1,7 @@
 """This module warns of price moves that look like an unadjusted split or a data error."""
 
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Collection, Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,6 +10,9 @@ from smc_stack.errors import warn
 from smc_stack.reading.step4_table import Table
 from smc_stack.series import label
 
+CRASHES = "crashes"  # a key of the reader's notes
+NEIGHBOURS = 20  # rows on each side, with which a move is compared
+_SMALLEST = 0.38  # log return, a little under that of three for two
 _SPLITS = np.log([1.5, 2, 3, 4, 5, 6, 7, 8, 10, 15, 20, 25, 50, 100, 1000])
 
 
@@ -28,8 +31,10 @@ def _jumps(prices: pd.Series) -> Iterator[_Jump]:
     """Yield each price move that is as large as a split's and far larger than its neighbours."""
     moves = np.diff(np.log(prices.to_numpy()))
     sizes = np.abs(moves)
-    for row in np.flatnonzero(sizes > 0.38).tolist():
-        around = np.concatenate([sizes[max(row - 20, 0) : row], sizes[row + 1 : row + 21]])
+    for row in np.flatnonzero(sizes > _SMALLEST).tolist():
+        around = np.concatenate(
+            [sizes[max(row - NEIGHBOURS, 0) : row], sizes[row + 1 : row + 1 + NEIGHBOURS]]
+        )
         if len(around) and sizes[row] > 15 * (usual := np.median(around)):
             is_round = np.abs(_SPLITS - sizes[row]).min() < 0.02 + min(3 * usual, 0.05)
             totals = moves[row] + moves[max(row - 1, 0) : row + 2]
@@ -42,23 +47,52 @@ def warn_of_splits(prices: pd.Series, table: Table, after: int = 0) -> None:
     `table` has the last rows' bars, if any. The first `after` returns are skipped, because an
     earlier run has checked them.
     """
-    rows = [jump.row for jump in _jumps(prices) if jump.is_round and not jump.is_reversed]
-    row = next((row for row in rows if row >= after and not _is_a_crash(prices, row, table)), None)
-    if row is not None:
-        unless = ", unless the price is wrong" if row == len(prices) - 2 else ""
-        warn(
-            f"The price goes from {prices.iloc[row]:g} to {prices.iloc[row + 1]:g} on "
-            f"{label(prices.index[row + 1])}, which looks like an unadjusted split{unless}. If "
-            "it is one, give its date and ratio with --splits, or use adjusted prices (--column)."
-        )
+    rows = (row for row in _round_jumps(prices) if row >= after)
+    if (
+        row := next((row for row in rows if not _is_a_crash(prices, row, table)), None)
+    ) is not None:
+        warn(split_message(prices, row))
+
+
+def _round_jumps(prices: pd.Series) -> list[int]:
+    """Return the row before each unreversed jump that is close to a common split ratio."""
+    return [jump.row for jump in _jumps(prices) if jump.is_round and not jump.is_reversed]
+
+
+def split_message(prices: pd.Series, row: int) -> str:
+    """Say that the move after a row looks like a split, and what to do."""
+    unless = ", unless the price is wrong" if row == len(prices) - 2 else ""
+    return (
+        f"The price goes from {prices.iloc[row]:g} to {prices.iloc[row + 1]:g} on "
+        f"{label(prices.index[row + 1])}, which looks like an unadjusted split{unless}. If "
+        "it is one, give its date and ratio with --splits, or use adjusted prices (--column)."
+    )
+
+
+def apparent_splits(prices: pd.Series, crashes: Collection[str]) -> list[int]:
+    """Return the row before each move that looks like a split, but for those at known `crashes`."""
+    rows = [row for row in _round_jumps(prices) if label(prices.index[row + 1]) not in crashes]
+    return [] if rows and _moves_on_weekends(prices) else rows
+
+
+def note_crashes(prices: pd.Series, table: Table, found: dict[str, Any]) -> None:
+    """Add to `found` the times of huge moves that were traded through, since bars are not saved."""
+    for row in np.flatnonzero(np.abs(np.diff(np.log(prices.to_numpy()))) > _SMALLEST).tolist():
+        if _was_traded_through(prices, row, table):
+            found[CRASHES] = sorted({*found.get(CRASHES, ()), label(prices.index[row + 1])})
 
 
 def _is_a_crash(prices: pd.Series, row: int, table: Table) -> bool:
     """Return whether the move after a row was traded through, whereas a split happens overnight.
 
-    The next row's high and low then span much of it. Without those, a series that moves on weekends
-    is no share, and has no splits.
+    Without a high and a low, a series that moves on weekends is no share, and has no splits.
     """
+    was_traded = _was_traded_through(prices, row, table)
+    return _moves_on_weekends(prices) if was_traded is None else was_traded
+
+
+def _was_traded_through(prices: pd.Series, row: int, table: Table) -> bool | None:
+    """Return whether the next row's high and low span much of a move, or None if it has none."""
     sides = [
         [c for c in table.columns if c.kind == "number" and c.has_role(s)] for s in ("high", "low")
     ]
@@ -68,6 +102,11 @@ def _is_a_crash(prices: pd.Series, row: int, table: Table) -> bool:
             return bool(
                 np.log(high / low) > abs(np.log(prices.iloc[row + 1] / prices.iloc[row])) / 2
             )
+    return None
+
+
+def _moves_on_weekends(prices: pd.Series) -> bool:
+    """Return whether the price changes on most Saturdays."""
     is_weekend = np.asarray(getattr(prices.index, "day_of_week", np.zeros(len(prices))))[1:] == 5
     return bool(np.mean(is_weekend & (np.diff(prices) != 0)) > 0.07)
 

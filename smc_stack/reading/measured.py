@@ -61,11 +61,13 @@ def _warn_of_unit_change(name: str, values: np.ndarray, new_times: pd.Index) -> 
     """
     usual = pd.Series(values).rolling(MEDIAN_WINDOW, min_periods=1).median().shift()
     ratios = (values / usual.to_numpy())[-len(new_times) :]
-    if (row := first_true(np.abs(np.log(ratios)) > np.log(_ODD_FACTOR))) is not None:
+    is_odd = np.abs(np.log(ratios)) > np.log(_ODD_FACTOR)
+    if (row := first_true(is_odd)) is not None:
         warn(
             f"At {label(new_times[row])}, the {name.replace('_', ' ')} is {ratios[row]:.3g} times "
             "that of the rows before. If its unit has changed, correct the data, since forecasts "
-            "would be wrong for hundreds of rows."
+            "would be wrong for hundreds of rows.",
+            is_urgent=bool(is_odd[-1]),
         )
 
 

@@ -5,10 +5,13 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
+
 from smc_stack.errors import InputError, check_choice
 from smc_stack.predictive.horizon import HorizonForecast
 from smc_stack.report import plots, wording
 from smc_stack.report.rendering import in_units, picture, render_html
+from smc_stack.saved import published
 from smc_stack.stack.core import Stack, data_of
 from smc_stack.stack.inspection import filter_names, units_of
 from smc_stack.stack.outputs import Coming, summary_of
@@ -35,9 +38,16 @@ def _residual_sentences(result: Result) -> list[tuple[bool, str]]:
 
 
 def render(
-    stack: Stack, title: str, summary: dict[str, Any], ahead: HorizonForecast | None = None
+    stack: Stack,
+    title: str,
+    summary: dict[str, Any],
+    ahead: HorizonForecast | None = None,
+    records: pd.DataFrame | None = None,
 ) -> str:
-    """Return the HTML of a stack's report, with any forecast of several steps `ahead`."""
+    """Return the HTML of a stack's report, with any forecast of several steps `ahead`.
+
+    `records` are the rows of `published.csv`, of which it tests those of the series `title`.
+    """
     data, result = data_of(stack), stack.history
     if not len(result):
         raise InputError("No row has been scored yet. Pass more data than the warm-up takes.")
@@ -62,6 +72,11 @@ def render(
     backtests = wording.short_sentences(summary, result.forecasts) if numeric else []
     backtests += wording.backtest_sentences(summary) + wording.first_bar_sentences(summary)
     backtests += wording.announcement_sentences(summary)
+    tested = []
+    if numeric and records is not None:
+        observed = pd.Series(data.history.seen.y, data.history.seen.time)
+        records = published.with_outcomes(published.in_force(records, title), observed)
+        tested = wording.published_sentences(records)
     return render_html(
         "page.html",
         summary,
@@ -69,6 +84,8 @@ def render(
         title=title,
         is_numeric=data.spec.schema.classes is None,
         backtests=backtests,
+        breaches=wording.breach_rows(summary, result.forecasts) if numeric else None,
+        published_tests=tested,
         residuals=_residual_sentences(result) if numeric else [],
         pictures=pictures,
         filters=filters,

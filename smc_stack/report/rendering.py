@@ -75,12 +75,19 @@ def render_html(
         "score": wording.score,
         "verdict": wording.lead_verdict,
     }
+    environment.filters["money"] = wording.money
+    environment.globals["needs_action"] = wording.needs_action
+    alerts = summary.get("alerts", [])
     sums = None if ahead is None else ahead.sums
     if sums is not None:
         sums = sums[sums.index.isin([1, 2, 5, 10, 20, 60, 250, len(sums)])]
     return environment.get_template(template).render(
         run=summary,
         ahead=sums,
+        alerts=alerts,
+        notes=wording.not_among(summary["notes"], alerts),
+        next_time=wording.spoken_time(summary.get("next_time")),
+        is_short=wording.is_short(summary),
         risks=wording.risk_sentences(summary),
         version=__version__,
         **values,

@@ -2,12 +2,18 @@
 
 import math
 import re
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Collection, Iterable, Mapping
+from datetime import datetime
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:  # the command's help imports this module, and must stay quick
+    import pandas as pd
 
 _SIGNIFICANT = 0.05
 _LOSSES = {"var": "VaR", "es": "shortfall"}
 LEVELS = {"q01": "1%", "q025": "2.5%", "q05": "5%"}
+_TRAFFIC_LIGHT = "The Basel traffic light"
+_FEWEST_PUBLISHED = 20
 
 
 def number(value: Any, form: str = ".4g") -> str:
@@ -92,6 +98,105 @@ def _rate_verdict(test: dict[str, Any]) -> tuple[bool, str]:
     )
 
 
+def _verdict_on(breaches: Any, level: float) -> tuple[bool, str]:
+    """Return whether these flags of breaches pass Kupiec's test, and a clause that reports it."""
+    from smc_stack.evaluation.backtests import kupiec
+
+    test = {"breaches": breaches.sum(), "expected": level * len(breaches)}
+    return _rate_verdict({**test, "kupiec_p": kupiec(breaches, level).p_value})
+
+
+def _traffic_light_sentence(zone: str, count: int, what: str) -> tuple[bool, str]:
+    """Return whether the Basel zone of the last `count` rows is green, and a sentence on it."""
+    text = f"{_TRAFFIC_LIGHT} for the last {count} {what} is {zone}."
+    return zone == "green", text + " Basel itself asks for 250." * (count < 250)
+
+
+def needs_action(passes: bool, sentence: str) -> bool:
+    """Return whether a finding is a Basel traffic light that is not green.
+
+    Every other test is at the 5% level, and so fails now and then by chance.
+    """
+    return not passes and sentence.startswith(_TRAFFIC_LIGHT)
+
+
+def is_short(summary: Mapping[str, Any]) -> bool:
+    """Return whether the run has a short position, which loses in the upper tail."""
+    return bool(summary.get("position", {}).get("amount", 1) < 0)
+
+
+def published_sentences(records_with_observed: "pd.DataFrame") -> list[tuple[bool, str]]:
+    """Return (passes, sentence) for each backtest of the published forecasts, if there are 20.
+
+    The table has the columns of `published.csv`, and each record's outcome as `observed`. A record
+    of a short position is tested in the upper tail.
+    """
+    from smc_stack.evaluation.backtests import traffic_light
+
+    needed = ["observed", "q01", "q05", "q95", "q99"]
+    known = records_with_observed.reindex(columns=[*needed, "position", "as_of"])
+    known = known.dropna(subset=needed)
+    if len(known) < _FEWEST_PUBLISHED:
+        return []
+    shorts, observed, as_of = known["position"] < 0, known["observed"], known["as_of"]
+    text = (
+        f"{len(known):,} published forecasts have an outcome. They were made from data that ended "
+        f"between {as_of.iloc[0]} and {as_of.iloc[-1]}."
+    )
+    if shorts.any():
+        text += f" The {shorts.sum():,} for a short position are tested in the upper tail."
+    sentences = [(True, text)]
+    breaches = {
+        level: (observed > known[upper]).where(shorts, observed < known[lower])
+        for level, lower, upper in ((0.01, "q01", "q99"), (0.05, "q05", "q95"))
+    }
+    for level, flags in breaches.items():
+        fits, rate = _verdict_on(flags, level)
+        sentences.append((fits, f"The published {1 - level:.0%} value at risk {rate}"))
+    zone, count = traffic_light(breaches[0.01]), min(len(known), 250)
+    return [*sentences, _traffic_light_sentence(zone, count, "published forecasts")]
+
+
+def breach_rows(
+    summary: Mapping[str, Any], forecasts: "pd.DataFrame", most: int = 5
+) -> list[dict[str, Any]]:
+    """Return the latest outcomes beyond the 95% value at risk, newest first.
+
+    Each has its `time`, the `observed` value, the forecasts `var95` and `var99` as returns, and the
+    further of those two `level`s that it breached. For a short they are in the upper tail.
+    """
+    from smc_stack.series import label
+
+    sign, near, far = (-1, "q95", "q99") if is_short(summary) else (1, "q05", "q01")
+    breaches = forecasts[sign * forecasts["observed"] < sign * forecasts[near]]
+    return [
+        {
+            "time": label(time),
+            "observed": row["observed"],
+            "var95": row[near],
+            "var99": row[far],
+            "level": "99%" if sign * row["observed"] < sign * row[far] else "95%",
+        }
+        for time, row in breaches.iloc[::-1].iloc[:most].iterrows()
+    ]
+
+
+def spoken_time(label: str | None) -> str | None:
+    """Return a time's label with its weekday, as in "Monday 6 January 2020", if it is a date."""
+    if not (label and re.match(r"\d{4}-\d\d-\d\d( |$)", label)):
+        return label
+    day, clock = datetime.fromisoformat(label[:10]), re.sub(r"(?<=^..:..):00(?!\.)", "", label[11:])
+    return f"{day:%A} {day.day} {day:%B %Y}" + f", {clock}" * bool(clock)
+
+
+def not_among(messages: Iterable[str], told: Collection[str]) -> list[str]:
+    """Return the messages whose finding is in none of the texts that the user has been `told`.
+
+    A message's finding is its first sentence. What follows is advice, whose wording may differ.
+    """
+    return [own for own in messages if not any(own.split(". ")[0] in text for text in told)]
+
+
 def first_bar_sentences(summary: dict[str, Any]) -> list[tuple[bool, str]]:
     """Return (passes, sentence) for each value-at-risk backtest on trading sessions' first bars."""
     first_bars, sentences = summary["market"]["first_bars"], []
@@ -123,15 +228,11 @@ def short_sentences(summary: Mapping[str, Any], forecasts: Any) -> list[tuple[bo
 
     The other backtests are of the lower tail, in which a short position gains.
     """
-    from smc_stack.evaluation.backtests import kupiec
-
-    if summary.get("position", {}).get("amount", 1) > 0:
+    if not is_short(summary):
         return []
     known, sentences = forecasts.dropna(subset="pit"), []
     for name, level in {"q99": 0.01, "q95": 0.05}.items() if len(known) else ():
-        flags = known["observed"] > known[name]
-        test = {"breaches": flags.sum(), "expected": level * len(flags)}
-        fits, rate = _rate_verdict({**test, "kupiec_p": kupiec(flags, level).p_value})
+        fits, rate = _verdict_on(known["observed"] > known[name], level)
         sentences.append(
             (fits, f"The short's {name[1:]}% value at risk, in the upper tail ({name}), {rate}")
         )
@@ -152,8 +253,7 @@ def backtest_sentences(summary: dict[str, Any]) -> list[tuple[bool, str]]:
     if sentences:
         zone = summary["value_at_risk"]["q01"]["traffic_light"]
         rows = min(round(100 * summary["value_at_risk"]["q01"]["expected"]), 250)
-        text = f"The Basel traffic light for the last {rows} rows is {zone}."
-        sentences.append((zone == "green", text + " Basel itself asks for 250." * (rows < 250)))
+        sentences.append(_traffic_light_sentence(zone, rows, "rows"))
         test = summary["expected_shortfall"]
         fits = test["p_value"] >= _SIGNIFICANT
         tail = "as forecast"

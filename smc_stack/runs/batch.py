@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Callable, Generator, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -14,8 +15,9 @@ from smc_stack.runs.request import Request
 from smc_stack.runs.time_left import TimeLeft
 from smc_stack.runs.universe import Member, folder_name
 from smc_stack.runs.workers import open_pool
-from smc_stack.saved.contents import LeftBehindError
-from smc_stack.saved.folder import HISTORY, TABLE, check_output_folder, holds_run, opened
+from smc_stack.saved.contents import InMemory, LeftBehindError
+from smc_stack.saved.folder import HISTORY, TABLE, Folder, check_output_folder, holds_run, opened
+from smc_stack.saved.published import PUBLISHED
 
 Outcome = tuple[Job, Done | InputError]
 
@@ -103,6 +105,10 @@ class Batch:
                     raise InputError(member.error)
                 if job.is_new:
                     check_output_folder(job.folder, self.overwrite)
+                if self.request.report:
+                    with suppress(OSError):  # the series' own commit will report it
+                        record = InMemory({PUBLISHED: Folder(job.folder).read(PUBLISHED)})
+                        job = job._replace(published=record)
                 waiting.append(job)
             except InputError as error:
                 yield job, error

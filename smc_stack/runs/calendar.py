@@ -49,7 +49,9 @@ def _entries(
     """Return a series' entries in a call's list, or else in the file that the run remembers."""
     if given is None and file:
         if not Path(file).exists():
-            warn(f"{file} is gone, so the run has only the dates that it had saved.")
+            warn(
+                f"{file} is gone, so the run has only the dates that it had saved.", is_urgent=True
+            )
             return None
         given = read(file)
     if given is None:
@@ -83,7 +85,7 @@ def announced(request: Request, spec: RunSpec, saved: SavedRun | None) -> Dates:
         except InputError as error:
             if not had:
                 raise
-            warn(f"{error} The run keeps the announcements that it had.")
+            warn(f"{error} The run keeps the announcements that it had.", is_urgent=True)
             days = [own.day for own in had if own.kind == "earnings"]
         # A file's dates of no stated kind are earnings too if Yahoo has them.
         new = [own for own in new or [] if own[1] != DEFAULT_KIND or own[0] not in days]

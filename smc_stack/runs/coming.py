@@ -12,6 +12,7 @@ from smc_stack.reading.options import Options
 from smc_stack.reading.step7_returns import Reading
 from smc_stack.saved.source import RunSpec
 from smc_stack.series import label
+from smc_stack.stack.alerts import NO_FORECAST
 from smc_stack.stack.outputs import Coming
 from smc_stack.stack.spec import StackData
 
@@ -58,7 +59,7 @@ def coming_covariates(stack: StackData, run: RunSpec, reading: Reading | None) -
     )
     if run.horizon:
         raise InputError(f"{lack}, and the rest of the {run.horizon} rows; or lower --horizon.")
-    warn(f"There is no next forecast. {lack}, and update the run.")
+    warn(f"{NO_FORECAST} {lack}, and update the run.")
     return Coming(lack=f"{lack}, and update the run.")
 
 

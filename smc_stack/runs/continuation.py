@@ -8,7 +8,7 @@ import pandas as pd
 
 from smc_stack.errors import InputError, first_true, warn
 from smc_stack.reading.corrections import shows_split
-from smc_stack.reading.jumps import warn_of_splits
+from smc_stack.reading.jumps import note_crashes, warn_of_splits
 from smc_stack.reading.step7_returns import Reading, returns_of
 from smc_stack.series import days_of, label
 from smc_stack.stack.observations import encode
@@ -141,11 +141,11 @@ def new_returns(
     seen: pd.Series,
     prices: pd.Series | None,
     append: bool,
-    found: Mapping[str, Any],
+    found: dict[str, Any],
 ) -> tuple[pd.Series, pd.Series | None]:
     """Return the returns that a run lacks, and any prices so far on the scale of the newest.
 
-    `found` has what the reader noted of the run's earlier files.
+    `found` has what the reader noted of the run's earlier files. Any new crash is added to it.
     """
     if reading.kind == "prices" and prices is not None:
         return _from_prices(reading, seen, prices, append, found)
@@ -164,7 +164,7 @@ def new_returns(
 
 
 def _from_prices(
-    reading: Reading, seen: pd.Series, earlier: pd.Series, append: bool, found: Mapping[str, Any]
+    reading: Reading, seen: pd.Series, earlier: pd.Series, append: bool, found: dict[str, Any]
 ) -> tuple[pd.Series, pd.Series]:
     """Join a file's prices to the `earlier` ones, and return the new returns and all the prices."""
     given = reading.values
@@ -207,6 +207,7 @@ def _from_prices(
     prices = pd.concat([earlier, fresh]) if len(fresh) else earlier
     if reading.is_ratio:
         warn_of_splits(prices, reading.table, after=len(earlier) - 1)
+        note_crashes(prices[len(earlier) - 1 :], reading.table, found)
     return returns_of(prices, reading.options.return_type).iloc[len(earlier) - 1 :], prices
 
 
@@ -289,5 +290,6 @@ def _warn_of_hole(seen: pd.Index, given: pd.Index, found: Mapping[str, Any]) -> 
         warn(
             f"The run ended at {label(seen[-1])} and the new rows start at {label(given[0])}. "
             "Unless the market was closed between, the run now lacks those rows and should be "
-            "started again."
+            "started again.",
+            is_urgent=True,
         )

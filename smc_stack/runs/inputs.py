@@ -135,7 +135,10 @@ def _measures(stack: StackData, run: RunSpec, reading: Reading, y: pd.Series) ->
         if name in wanted and name not in found:
             had = name in bars.measure_names(run.found["measures"]) or not stack.state.steps
             cause = "The data give" if had else "The run began with"
-            warn(f"{cause} no {name.replace('_', ' ')}, so the returns stand in for it.")
+            warn(
+                f"{cause} no {name.replace('_', ' ')}, so the returns stand in for it.",
+                is_urgent=had,
+            )
     return {name: found.get(name, np.full(len(y), np.nan)) for name in wanted}
 
 

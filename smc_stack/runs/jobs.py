@@ -10,14 +10,16 @@ import warnings
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from smc_stack.errors import InputError, StackWarning
-from smc_stack.runs.files import files_of, replaced_forecasts
+from smc_stack.errors import InputError, StackWarning, is_urgent_warning
+from smc_stack.runs.alerts import alerts_of_unchanged
+from smc_stack.runs.files import files_of, record_of, replaced_forecasts
 from smc_stack.runs.request import Request
 from smc_stack.runs.run import advance
 from smc_stack.runs.saved_run import SavedRun
 from smc_stack.saved import folder as folders
 from smc_stack.saved.contents import Changes, Contents, InMemory, LeftBehindError
 from smc_stack.saved.folder import HISTORY, STATE, TABLE, Folder, opened
+from smc_stack.saved.published import recorded
 from smc_stack.stack.announcements import ALLOWS_FOR
 
 _STATE = (STATE, folders.ARRAYS, folders.OBSERVED, *folders.SOURCE, "summary.json")
@@ -35,6 +37,8 @@ class Job(NamedTuple):
     """A file whose presence shows the worker that the folder is within its reach."""
     sent: InMemory | None = None
     """The saved run, for a worker that does not read the folder."""
+    published: InMemory | None = None
+    """The folder's record of forecasts, if a report is to test them."""
 
 
 class Done(NamedTuple):
@@ -42,6 +46,13 @@ class Done(NamedTuple):
 
     row: dict[str, Any]
     changes: Changes
+    record: dict[str, Any] | None = None
+    """The row for `published.csv`, which is no part of `changes`."""
+    alerts: tuple[str, ...] = ()
+    """Each of the alerts that the row holds as one string."""
+    is_urgent: bool = False
+    """Whether a warning in the row's message bears on the next forecast."""
+    next_time: str | None = None
 
 
 def packed(run: Contents, *large: str) -> InMemory:
@@ -58,16 +69,20 @@ def _done(job: Job, folder: Contents | None) -> Done:
         run = advance(job.request, SavedRun.read(folder, job.request.name) if folder else None)
         if folder and run.status == "unchanged":
             changes, summary = Changes(), json.loads(folder.read("summary.json") or b"{}")
+            record, alerts = None, alerts_of_unchanged(run, summary)
         else:
-            changes, summary = files_of(run)
+            changes, summary = files_of(run, job.published)
+            record, alerts = record_of(run, summary), summary["alerts"]
     row = {key: summary.get(key) for key in _FROM_SUMMARY}
     row |= {"status": run.status, "measures": " ".join(summary.get("measures", []))}
-    messages = (str(w.message) for w in caught if w.category is StackWarning)
+    messages = (str(w.message) for w in caught if issubclass(w.category, StackWarning))
     row["message"] = " ".join(dict.fromkeys(messages))
     losses = {f"position_{name}": loss for name, loss in summary.get("position", {}).items()}
     said = [note for note in summary.get("notes", []) if note.startswith(ALLOWS_FOR)]
     announced = {"announcements": " ".join(said)} if said else {}
-    return Done(row | (summary.get("next") or {}) | losses | announced, changes)
+    row |= (summary.get("next") or {}) | losses | announced | {"alerts": " ".join(alerts)}
+    is_urgent = any(is_urgent_warning(w.category) for w in caught)
+    return Done(row, changes, record, tuple(alerts), is_urgent, summary.get("next_time"))
 
 
 def changes_to(folder: Folder, done: Done) -> Changes:
@@ -75,12 +90,17 @@ def changes_to(folder: Folder, done: Done) -> Changes:
     return done.changes | (replaced_forecasts(folder) if done.row["status"] == "revised" else {})
 
 
+def _commit(folder: Folder, done: Done) -> None:
+    """Write the changes to a panel's series, together with the record of its next forecast."""
+    folder.commit(changes_to(folder, done) | recorded(folder, done.record))
+
+
 def store(job: Job, done: Done) -> None:
     """Write a job's changes, unless its folder has changed since its state was sent."""
     with opened(job.folder, create=True) as folder:
         if job.sent and folder.read(STATE) != job.sent.read(STATE):
             raise InputError("Another process changed this run meanwhile. Run the panel again.")
-        folder.commit(changes_to(folder, done))
+        _commit(folder, done)
 
 
 def work(job: Job) -> Done:
@@ -96,5 +116,5 @@ def work(job: Job) -> Done:
             with opened(job.folder) as folder:
                 folder.check_finished()
                 if (done := _done(job, folder)).changes:
-                    folder.commit(changes_to(folder, done))
+                    _commit(folder, done)
         return done._replace(changes={})

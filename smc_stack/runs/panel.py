@@ -3,8 +3,10 @@
 import csv
 import io
 import os
+import re
 import secrets
-from collections.abc import Callable, Iterator, Sequence
+from bisect import bisect_left, bisect_right
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -24,6 +26,7 @@ from smc_stack.saved.folder import check_output_folder, opened
 from smc_stack.saved.tables import to_csv
 
 _MARK = ".panel"
+_DATE = re.compile(r"\d{4}-\d\d-\d\d")
 _COLUMNS = ["status", "folder", "scored", "last", "log_score", *RISK_COLUMNS, "message"]
 _COLUMNS += ["measures", "annualised_volatility", "return_type"]
 
@@ -36,6 +39,7 @@ def _write_summary(out: Path, table: pd.DataFrame) -> None:
         kept = [row for row in earlier if row.get("folder") and row["folder"] not in names]
         rows += [{**row, "status": "not run"} for row in kept]
         header = list(dict.fromkeys(name for row in rows for name in row if name))
+        header.sort(key="alerts".__eq__)  # the kept rows may have further columns
         writer = csv.DictWriter(
             text := io.StringIO(), header, extrasaction="ignore", lineterminator="\n"
         )
@@ -60,35 +64,58 @@ def _sign_in(out: Path) -> Iterator[Path]:
         sign.unlink(missing_ok=True)
 
 
-def _stored(job: jobs.Job, outcome: jobs.Done | InputError) -> dict[str, Any]:
-    """Write any changes that a worker sent back, and return the series' row of summary.csv."""
+def _stored(job: jobs.Job, outcome: jobs.Done | InputError) -> jobs.Done:
+    """Write any changes that a worker sent back, and return the series' result without them."""
     try:
         if isinstance(outcome, InputError):
             raise outcome
         if outcome.changes:
             jobs.store(job, outcome)
     except InputError as error:
-        return {"status": "failed", "message": str(error)}
-    return outcome.row
+        return jobs.Done({"status": "failed", "message": str(error), "alerts": ""}, {})
+    return outcome._replace(changes={})
+
+
+def _behind(results: Mapping[str, jobs.Done]) -> Iterator[tuple[str, str]]:
+    """Yield each series that lacks a date which most of the others have reached, with an alert."""
+    lasts = {symbol: done.row.get("last") or "" for symbol, done in results.items()}
+    days = {symbol: last[:10] for symbol, last in lasts.items() if _DATE.match(last)}
+    ordered = sorted(days.values())
+    for symbol, day in days.items():
+        # A share is not behind on a Sunday, nor a monthly series in the middle of a month.
+        due = (results[symbol].next_time or day)[:10]
+        ahead = ordered[max(bisect_right(ordered, day), bisect_left(ordered, due)) :]
+        if 2 * len(ahead) > len(ordered) - 1:
+            yield (
+                symbol,
+                (
+                    f"Its data end on {day}, but most of the other series reach {ahead[0]} or "
+                    "later. Unless its market was closed, add the missing rows and run it again."
+                ),
+            )
 
 
 def run_panel(
-    found: Sequence[Member], out: Path, batch: Batch, on_done: Callable[[str, dict[str, Any]], None]
+    found: Sequence[Member], out: Path, batch: Batch, on_done: Callable[[str, jobs.Done], None]
 ) -> pd.DataFrame:
-    """Start or continue each series, tell `on_done` of its row, and write summary.csv."""
+    """Start or continue each series, tell `on_done` of its result, and write summary.csv."""
     if not (out / _MARK).exists():
         check_output_folder(out, batch.overwrite)
     with opened(out, create=True):
         (out / _MARK).touch()
     rows: dict[str, dict[str, Any]] = {}
+    results: dict[str, jobs.Done] = {}
     with _sign_in(out) as sign:
         for job, outcome in batch.run_panel(found, out, sign):
             symbol = job.request.name
-            rows[symbol] = {**_stored(job, outcome), "folder": job.folder.name}
-            on_done(symbol, rows[symbol])
+            results[symbol] = _stored(job, outcome)
+            rows[symbol] = {**results[symbol].row, "folder": job.folder.name}
+            on_done(symbol, results[symbol])
+    for symbol, alert in _behind(results):
+        rows[symbol]["alerts"] = " ".join([*results[symbol].alerts, alert])
     symbols = pd.Index([member.symbol for member in found], name="symbol")
     columns = dict.fromkeys([*_COLUMNS, *(name for symbol in symbols for name in rows[symbol])])
-    ordered = sorted(columns, key="announcements".__eq__)  # it goes last
+    ordered = sorted(columns, key=lambda name: (name == "alerts", name == "announcements"))
     table = pd.DataFrame([rows[symbol] for symbol in symbols], symbols, ordered)
     table = table.astype({"scored": "Int64"})
     _write_summary(out, table)
@@ -164,7 +191,7 @@ def panel(
     Returns
     -------
     pandas.DataFrame
-        A row for each series, with its status and its next forecast.
+        A row for each series, with its status, its next forecast and any `alerts` about that.
 
     Examples
     --------
@@ -176,9 +203,9 @@ def panel(
     reading = reading_keys(reading)
     found = members(sources, tickers, Options(**reading), symbol_column)
 
-    def on_done(symbol: str, row: dict[str, Any]) -> None:
-        if row["message"]:
-            warn(f"{symbol}: {row['message']}")
+    def on_done(symbol: str, done: jobs.Done) -> None:
+        if done.row["message"]:
+            warn(f"{symbol}: {done.row['message']}", is_urgent=done.is_urgent)
 
     outputs: dict[str, Any] = {"horizon": horizon, "position": position, "report": report}
     # An existing run keeps its experts, so the default for bars need not match it.

@@ -149,7 +149,9 @@ def _outside_forecasts(saved: Snapshot) -> dict[str, Any]:
     files = {name: saved.settings.experts[name]["file"] for name in saved.external}
     for name in [name for name, file in files.items() if file and not Path(file).exists()]:
         warn(
-            f"{files.pop(name)} is gone, so expert {name!r} has only the forecasts that were saved."
+            f"{files.pop(name)} is gone, so expert {name!r} has only the forecasts that were "
+            "saved.",
+            is_urgent=True,
         )
     return {name: read_external(file) for name, file in files.items() if file}
 

@@ -8,6 +8,7 @@ import pandas as pd
 from smc_stack.alignment import misaligned
 from smc_stack.errors import InputError, warn
 from smc_stack.measures import BAR, MEASURES, TILT, VOLUME
+from smc_stack.reading.jumps import note_crashes
 from smc_stack.reading.step7_returns import Reading, checked, returns_of
 from smc_stack.runs import inputs
 from smc_stack.runs.continuation import FLOAT_NOISE, comparable, new_returns, rounding_of
@@ -89,6 +90,8 @@ def whole_series(stack: StackData, run: RunSpec, reading: Reading) -> Data:
     run.found.clear()
     run.found.update(inputs.findings(reading))
     y, prices = checked(reading).returns, reading.values if reading.kind == "prices" else None
+    if reading.is_ratio:
+        note_crashes(reading.values, reading.table, run.found)
     return Data(y, inputs.covariates_for(stack, run, reading, y), prices)
 
 

@@ -25,11 +25,11 @@ def from_text(cell: str) -> str:
 
 def to_csv(table: pd.DataFrame, index: str = "time") -> bytes:
     """Return a table as CSV bytes, with its index as a first column named `index`."""
-    header = _csv_bytes([[as_text(name) for name in (index, *table.columns)]])
+    header = csv_bytes([[as_text(name) for name in (index, *table.columns)]])
     return header + lines_of(time_cells(table.index, len(table)), table)
 
 
-def _csv_bytes(rows: Any) -> bytes:
+def csv_bytes(rows: Any) -> bytes:
     """Return rows of cells as CSV bytes."""
     text = io.StringIO()
     csv.writer(text, lineterminator="\n").writerows(rows)
@@ -70,7 +70,7 @@ def lines_of(labels: list[str], table: pd.DataFrame) -> bytes:
             [",".join(row) + "\n" for row in zip(labels, *columns, strict=True)]
         ).encode()
     cells = zip(*(_format_cells(column) for _, column in table.items()), strict=True)
-    return _csv_bytes([label, *row] for label, row in zip(labels, cells, strict=True))
+    return csv_bytes([label, *row] for label, row in zip(labels, cells, strict=True))
 
 
 def precision_rows(times: pd.Index) -> list[int]:

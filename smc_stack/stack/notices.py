@@ -43,13 +43,13 @@ def relevant(events: Sequence[Event], runners: Sequence[Runner], is_on: bool) ->
     return [event for event in events if event.kind not in _ABOUT_SCALE]
 
 
-def _text(event: Event, times: pd.Index, is_on: bool) -> str:
+def event_text(event: Event, times: pd.Index, is_on: bool) -> str:
     """Return the message for an event, given whether the market layer is on."""
-    first, last = (_label(times, row) for row in (event.first, event.last))
+    first, last = (row_label(times, row) for row in (event.first, event.last))
     return describe(event, first, last, is_on)
 
 
-def _label(times: pd.Index, row: int) -> str:
+def row_label(times: pd.Index, row: int) -> str:
     """Return a row's time as text, or its number if it has no time."""
     if pd.isna(times[row]):
         return f"row {row}"
@@ -63,7 +63,7 @@ def table(events: Sequence[Event], times: pd.Index, is_on: bool) -> pd.DataFrame
         "first": times[[event.first for event in events]],
         "last": times[[event.last for event in events]],
         "size": np.array([event.size for event in events], float),
-        "text": [_text(event, times, is_on) for event in events],
+        "text": [event_text(event, times, is_on) for event in events],
     }
     return pd.DataFrame(columns)
 
@@ -86,5 +86,5 @@ def to_warn_of(old: Sequence[Event], new: Sequence[Event], is_on: bool) -> list[
 
 def warn_of(event: Event, times: pd.Index, is_on: bool) -> None:
     """Warn of an event. If the market layer is off, advise turning it on."""
-    text = _text(event, times, is_on)
+    text = event_text(event, times, is_on)
     warn(text if is_on else f"{text} {_CURE}")

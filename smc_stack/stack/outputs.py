@@ -12,7 +12,7 @@ import pandas as pd
 from smc_stack.combiners.catalogue import as_combiner
 from smc_stack.combiners.table import Combination, combine, named_rules, regret_table
 from smc_stack.errors import InputError, StackWarning
-from smc_stack.evaluation.annual import annual_entries, steps_per_year
+from smc_stack.evaluation.annual import annual_entries, coming_times_of, in_zone_of, steps_per_year
 from smc_stack.evaluation.overview import ABOUT_COUNTS
 from smc_stack.evaluation.tally import Risks
 from smc_stack.predictive.distribution import Forecast, curves_of, reweighted
@@ -27,6 +27,7 @@ from smc_stack.saved.times import pack_times
 from smc_stack.series import label
 from smc_stack.stack import announcements, forecasting, notices, rebuilding, snapshots, timing
 from smc_stack.stack import history as histories
+from smc_stack.stack.alerts import NO_FORECAST, alerts_of
 from smc_stack.stack.market_summary import summarise_market, typical_over_next
 from smc_stack.stack.result import Result
 from smc_stack.stack.spec import StackData
@@ -158,7 +159,7 @@ def _next_forecasts(
         if lacking := ", ".join(numbers.index[~np.isfinite(numbers)]):
             notes.append(f"The next forecast's tails are too heavy for these to exist: {lacking}.")
     except InputError as error:
-        notes.append(f"There is no next forecast. {error}")
+        notes.append(f"{NO_FORECAST} {error}")
     names = [name for name, is_absent in zip(each, absent, strict=True) if not is_absent]
     for name, weights in zip(names, np.eye(len(names)), strict=True):
         with suppress(InputError):
@@ -167,6 +168,18 @@ def _next_forecasts(
     for name in sorted(each.keys() - {*names, *data.failures}):
         notes.append(f"Expert {name!r} has no forecast of the next row, which does without it.")
     return whole, each
+
+
+def _next_time(data: StackData, coming: Coming) -> str | None:
+    """Return the time of the row that is forecast next, as a label, or None if it is undated."""
+    times, seen = coming.times(1), data.history.seen.time
+    schedule = data.layer.schedule if data.layer else None
+    if times is None and schedule and not schedule.is_coarse and seen.dtype.kind == "M":
+        # This is the time that the forecast itself assumes.
+        times = in_zone_of(pd.to_datetime([schedule.next_time()], unit="s"), seen)
+    elif times is None:
+        times = coming_times_of(seen, 1)
+    return None if times is None else label(times[0])
 
 
 def summary_of(
@@ -178,10 +191,8 @@ def summary_of(
     notes += [f"Expert {name!r} {why}." for name, why in data.failures.items()]
     for name, own in zip(spec.names, now.experts, strict=False):
         notes += [f"Expert {name!r}: {own.advice}."] * bool(own.advice and not now.has_prices)
-    notes += [
-        *timing.look_ahead(data),
-        *[ABOUT_COUNTS] * any(r.models_counts for r in spec.runners),
-    ]
+    look_ahead = list(timing.look_ahead(data))
+    notes += [*look_ahead, *[ABOUT_COUNTS] * any(r.models_counts for r in spec.runners)]
     summary: Summary = {
         "observations": now.steps,
         "scored": max(now.steps - data.warmup, 0),
@@ -222,5 +233,7 @@ def summary_of(
         **annual_entries(
             steps_per_year(times), volatility and volatility * typical_over_next(data, row)
         ),
+        "next_time": _next_time(data, coming),
+        "alerts": alerts_of(data, notes, look_ahead),
     }
     return summary, forecast

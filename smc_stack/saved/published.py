@@ -1,0 +1,185 @@
+"""This module keeps `published.csv`, the record of each next forecast that a run has given.
+
+The file is only ever added to. A user may have saved it from a spreadsheet or damaged it, so lines
+that cannot be understood are skipped, and never changed. If its header lacks a column, new rows go
+under a header of their own.
+"""
+
+import csv
+import math
+import re
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from smc_stack import __version__
+from smc_stack.predictive.levels import RISK_COLUMNS
+from smc_stack.saved.contents import Append, Changes, Contents, End
+from smc_stack.saved.tables import as_text, csv_bytes, from_text
+from smc_stack.series import label
+
+PUBLISHED = "published.csv"
+_LOSSES = ("var99", "var95", "es975")
+_NUMBERS = (*RISK_COLUMNS, "position", *_LOSSES)
+_LABELS = ("time", "as_of", "series", "symbol", "version", "inputs")  # text, even if all digits
+_ROUNDING = 1e-5  # a spreadsheet saves fewer digits than it was given
+
+
+def record_of(summary: Mapping[str, Any], inputs: str) -> dict[str, Any] | None:
+    """Return the row that records a summary's next forecast, or None if it has none.
+
+    `inputs` is a hash of the data and the settings behind the forecast.
+    """
+    if not (forecast := summary.get("next")):
+        return None
+    position = summary.get("position") or {}
+    return {
+        "time": summary.get("next_time"),
+        **{name: forecast.get(name) for name in RISK_COLUMNS},
+        "position": position.get("amount"),
+        **{name: position.get(name) for name in _LOSSES},
+        "as_of": summary["last"],
+        "series": summary.get("series", ""),
+        "version": __version__,
+        "inputs": inputs,
+    }
+
+
+def is_new(folder: Contents, record: Mapping[str, Any] | None) -> bool:
+    """Return whether a record differs from the folder's last in its series, inputs or numbers."""
+    if record is None:
+        return False
+    header, lines = _sections(folder.read(PUBLISHED))[-1]
+    last = next(_rows(header, lines[-1:]), {})
+    if any(last.get(name) != _one_line(record[name]) for name in ("series", "inputs")):
+        return True
+    # A change to a user's own code shows in the numbers alone.
+    old, new = ([_number(row.get(name)) for name in _NUMBERS] for row in (last, record))
+    return not np.allclose(old, new, rtol=_ROUNDING, atol=1e-9, equal_nan=True)
+
+
+def appended(folder: Contents, name: str, rows: list[dict[str, Any]]) -> Changes:
+    """Return the change that adds these rows to a CSV file, and keeps every byte that it has."""
+    if not rows:
+        return {}
+    old, columns = folder.read(name), list(dict.fromkeys(key for row in rows for key in row))
+    header, lines = _sections(old)[-1][0], []
+    if not set(columns) <= set(header):
+        header, lines = columns, [[_cell(column) for column in columns]]
+    content = csv_bytes(lines + [[_cell(row.get(column)) for column in header] for row in rows])
+    if not old:
+        return {name: content}
+    return {name: Append(End.of(old), b"\n" * (not old.endswith(b"\n")) + content)}
+
+
+def recorded(folder: Contents, record: dict[str, Any] | None) -> Changes:
+    """Return the change that adds a record to a folder's `published.csv`, if it is a new one."""
+    return appended(folder, PUBLISHED, [record]) if record and is_new(folder, record) else {}
+
+
+def read(folder: Contents | None, name: str) -> pd.DataFrame:
+    """Return a file's whole rows, or an empty table if it is absent or cannot be read.
+
+    Times and names are text. Any other cell is a number if it reads as one, and NaN if it is empty.
+    """
+    try:
+        content = None if folder is None else folder.read(name)
+    except OSError:
+        content = None
+    return pd.DataFrame([row for section in _sections(content) for row in _rows(*section)])
+
+
+def in_force(records: pd.DataFrame, series: str) -> pd.DataFrame:
+    """Return the records of a series that count in a backtest: the last for each `as_of`.
+
+    One that was made after a later `as_of` had been published had hindsight, and is left out.
+    """
+    if not {"series", "as_of", *RISK_COLUMNS} <= set(records.columns):
+        return pd.DataFrame(columns=[*_NUMBERS, "time", "as_of", "series"])
+    own = records[records["series"] == _one_line(series)]
+    order = own["as_of"].map(_place_in_time).astype(float)
+    own = own[order >= order.cummax()].drop_duplicates("as_of", keep="last")
+    numbers = {name: own[name].map(_number).astype(float) for name in _NUMBERS if name in own}
+    return own.assign(**numbers).reset_index(drop=True)
+
+
+def with_outcomes(records: pd.DataFrame, observed: pd.Series) -> pd.DataFrame:
+    """Return the records whose outcome is known, with it in the column `observed`.
+
+    A record's outcome is the value in the row that follows its `as_of`.
+    """
+    times = observed.index[:-1] if len(records) else ()
+    outcomes = dict(zip(map(label, times), observed.to_numpy()[1:], strict=False))
+    found = records.assign(observed=records["as_of"].map(outcomes).astype(float))
+    return found.dropna(subset="observed")
+
+
+def _place_in_time(as_of: Any) -> float:
+    """Return a number that puts ISO times or row numbers in order, or NaN for any other cell."""
+    if isinstance(as_of, str) and re.match(r"\d{4}-\d\d", as_of):
+        with suppress(ValueError):
+            return float(pd.Timestamp(as_of).timestamp())
+    return _number(as_of)
+
+
+def _number(cell: Any) -> float:
+    """Return a cell as a number, or NaN if it is none."""
+    try:
+        return float(cell)
+    except (TypeError, ValueError):
+        return math.nan
+
+
+def _one_line(text: str) -> str:
+    """Return text without line breaks, so that damage to one line cannot spread to others."""
+    return re.sub(r"[\r\n]", " ", text).encode(errors="replace").decode()
+
+
+def _cell(value: Any) -> str:
+    """Return a value as a cell, with a number at full precision and a missing one empty."""
+    if isinstance(value, str):
+        return str(as_text(_one_line(value)))
+    if pd.isna(value):
+        return ""
+    return repr(float(value)) if isinstance(value, float | np.floating) else str(value)
+
+
+def _cells(line: str) -> list[str]:
+    """Return the cells of one line, or none if it is not CSV."""
+    try:
+        return [from_text(cell) for cell in next(csv.reader([line]))]
+    except csv.Error:
+        return []
+
+
+def _is_header(line: str) -> bool:
+    """Return whether a line names a column of times, and holds no number."""
+    cells = _cells(line) if "time" in line or "as_of" in line else []
+    return bool({"time", "as_of"} & set(cells)) and all(math.isnan(_number(c)) for c in cells)
+
+
+def _sections(content: bytes | None) -> list[tuple[list[str], list[str]]]:
+    """Return each header in a file, with the lines under it. An empty file has an empty one."""
+    sections: list[tuple[list[str], list[str]]] = []
+    text = (content or b"").decode("utf-8-sig", errors="replace")
+    for line in filter(None, text.replace("\r", "\n").split("\n")):
+        if not sections or _is_header(line):
+            sections.append((_cells(line), []))
+        else:
+            sections[-1][1].append(line)
+    return sections or [([], [])]
+
+
+def _rows(header: list[str], lines: list[str]) -> Iterator[dict[str, Any]]:
+    """Yield the lines that have a cell for each column. In any other, a number may be cut short."""
+    for cells in map(_cells, lines):
+        if any(cells) and len(cells) == len(header):
+            yield {
+                name: cell
+                if name in _LABELS or (cell and math.isnan(_number(cell)))
+                else _number(cell)
+                for name, cell in zip(header, cells, strict=True)
+            }
