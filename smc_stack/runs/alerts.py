@@ -38,13 +38,13 @@ def alerts_of_unchanged(run: Run, summary: Mapping[str, Any]) -> list[str]:
 
 
 def _recent_prices(run: Run) -> pd.Series:
-    """Return the last prices as the learned returns imply them, or none if there are no ratios.
-
-    The saved prices may not reach back so far, if a short file has adjusted them.
-    """
+    """Return the prices of a run's last rows, or none if its returns are no ratios of prices."""
     if run.spec.return_type not in ("log", "simple"):
         return pd.Series(dtype=float)
     seen = run.stack.history.seen.take(slice(-_SPLIT_ROWS - jumps.NEIGHBOURS - 1, None))
+    if run.prices is not None and run.prices.index[-len(seen.y) :].equals(seen.time):
+        return run.prices.iloc[-len(seen.y) :]
+    # The saved prices do not reach back so far once a short file has adjusted them.
     logs = np.cumsum(seen.y if run.spec.return_type == "log" else np.log1p(seen.y))
     last = 1.0 if run.prices is None else run.prices.iloc[-1]
     return pd.Series(last * np.exp(logs - logs[-1]), seen.time)

@@ -72,6 +72,12 @@ def test_an_announcement_explains_a_huge_move_until_its_list_is_gone(cli):
     assert cli("update", "run", "--strict").status == 3 and cli("update", "run").status == 0
 
 
+def test_a_split_is_remembered_after_a_short_file_adjusts_the_prices(start, update):
+    start(scaled(0.5, -30)[:-1])
+    outcome = update(0.9 * scaled(0.5, -30)[-5:], "--strict")
+    assert outcome.status == 3 and f"{PRICES.index[-30].date()}, which looks like" in outcome.err
+
+
 def test_a_crash_that_was_traded_through_is_no_split(start, update):
     close = scaled(0.5, -10)
     ends = pd.concat([close, close.shift().bfill()], axis=1)

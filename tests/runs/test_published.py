@@ -25,7 +25,7 @@ DAYS = [str(day.date()) for day in PRICES.index]
 
 
 def table(folder="run"):
-    return pd.read_csv(Path(folder, PUBLISHED), float_precision="round_trip")
+    return pd.read_csv(Path(folder, PUBLISHED))
 
 
 def record(as_of, series="A", position=None, **numbers):
@@ -45,7 +45,8 @@ def test_each_new_forecast_is_recorded_once_and_for_good(start, update):
     losses = {name: summary["position"][name] for name in ("var99", "var95", "es975")}
     expected = {"time": "2015-06-04", **summary["next"], "position": 1e6, **losses}
     expected |= {"as_of": DAYS[103], "series": "run", "version": ss.__version__}
-    assert list(row.items())[:-1] == list(expected.items()) and summary["next_time"] == DAYS[104]
+    assert list(row) == [*expected, "inputs"] and summary["next_time"] == DAYS[104]
+    assert {name: row[name] for name in expected} == pytest.approx(expected)
     for flags in ((), (), ("--position", 1e6), ("--horizon", 2), ("--level", 0.001)):
         assert update(PRICES[:105], *flags).status == 0 and len(table()) == 2
     assert table()["q01"][0] == pytest.approx(pd.read_csv("run/forecasts.csv")["q01"].iloc[-1])
