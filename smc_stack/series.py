@@ -124,6 +124,14 @@ def days_of(index: pd.Index) -> np.ndarray:
     return np.floor(local_seconds(index) / 86_400)
 
 
+def is_daily(index: pd.Index) -> bool:
+    """Return whether rows have dates that differ, and mostly lie one day apart."""
+    gaps = np.diff(days_of(index))
+    return isinstance(index, pd.DatetimeIndex) and bool(
+        len(gaps) and gaps.min() > 0 and np.median(gaps) == 1
+    )
+
+
 def clock(index: pd.Index) -> pd.Index | None:
     """Return an index as dates or periods if it holds those or ISO date strings, and else None.
 

@@ -10,6 +10,7 @@ import typer
 
 from smc_stack.errors import is_urgent_warning
 from smc_stack.report import wording
+from smc_stack.report.holdings import change_sentence, holding_rows, stress_rows
 
 _told: dict[str, bool] = {}
 """The warnings and notes that this command has printed, and whether each is urgent."""
@@ -191,22 +192,24 @@ def print_panel(table: Any) -> None:
     print_table(["symbol", "status", "last", "log score", *names], rows)
 
 
-def print_portfolio(summary: dict[str, Any], contributions: Any) -> None:
-    """Print a portfolio's dependence experts, risk contributions, next forecast and notes."""
+def print_portfolio(summary: dict[str, Any], contributions: Any, stress: Any, change: Any) -> None:
+    """Print a portfolio's dependence experts, holdings, next forecast, stress tests and notes."""
     print(
         f"{len(summary['assets'])} assets: {summary['scored']:,} joint one-step forecasts, "
         f"{summary['first']} to {summary['last']}\n"
     )
     _print_experts(summary, "dependence expert", "bma")
     if contributions is not None:
-        largest = wording.largest_holdings(contributions, 10)
-        rows = [
-            [name, wording.number(weight), *(wording.amount(part, summary) for part in parts)]
-            for name, (weight, *parts) in largest.iterrows()
-        ]
+        header, *rows = holding_rows(contributions, summary, 10)
         print()
-        print_table(["contribution of", *largest.columns], rows)
+        print_table(header, rows)
         _print_forecasts(summary)
+    if change:
+        print(_printable(change_sentence(change, summary)))
+    if stress is not None:
+        header, *rows = stress_rows(stress, summary)
+        print()
+        print_table(header, rows)
     _print_notes(summary["notes"])
 
 

@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import Annotated, Any
 
 from smc_stack.cli import flags
-from smc_stack.cli.console import print_json, print_portfolio, progress, say
+from smc_stack.cli.console import exit_if_alerted, print_json, print_portfolio, progress, say
 from smc_stack.cli.flags import flag, with_reader_flags
 
 
@@ -14,7 +14,7 @@ def portfolio(
     out: Annotated[Path, flag("--out", "DIR", "The folder to write, or to continue.")],
     files: flags.Sources = None,
     weights: Annotated[
-        str | None, flag("--weights", "FILE", "symbol,weight; or dated weights.  [default: equal]")
+        str | None, flag("--weights", "FILE", "Weights, values or quantities.  [default: equal]")
     ] = None,
     ticker: flags.Tickers = None,
     symbol_column: flags.SymbolColumn = None,
@@ -42,17 +42,31 @@ def portfolio(
     announcements: flags.Announcements = None,
     earnings: flags.Earnings = None,
     splits: flags.Splits = None,
+    weights_column: Annotated[
+        str | None, flag("--weights-column", "NAME", "The column of --weights to use, of several.")
+    ] = None,
+    calendar: Annotated[
+        str | None, flag("--calendar", "weekdays|all", "The days on which the portfolio is valued.")
+    ] = None,
+    base_currency: Annotated[
+        str | None, flag("--base-currency", "CODE", "Convert foreign holdings to this, as in USD.")
+    ] = None,
+    stress: Annotated[
+        str | None, flag("--stress", "FILE", "A TOML file of shocks and of periods to replay.")
+    ] = None,
+    strict: flags.Strict = False,
 ) -> None:
     """Forecast many assets jointly, and their weighted sum. Run it again to add new days."""
     from smc_stack import config as configs
     from smc_stack.combiners.catalogue import as_combiner
+    from smc_stack.portfolio.core import data_of
     from smc_stack.portfolio.correlations import default_bank
-    from smc_stack.portfolio.learning import DependenceStack
     from smc_stack.predictive.levels import checked_levels
     from smc_stack.reading.options import Options
     from smc_stack.runs.batch import Batch
     from smc_stack.runs.calendar import schedules
-    from smc_stack.runs.portfolio import PortfolioRequest, write_portfolio
+    from smc_stack.runs.portfolio_request import PortfolioRequest
+    from smc_stack.runs.portfolio_run import write_portfolio
     from smc_stack.runs.request import Request
     from smc_stack.runs.universe import members
 
@@ -61,20 +75,33 @@ def portfolio(
     stated |= {"earnings": earnings, **schedules(announcements, splits)}
     each = Request(settings, reading=reading, report=False, bank=bank, **stated)
     own = {name.rpartition(":")[2]: modules.instance(name) for name in dependence or []}
-    rule, levels = as_combiner(combiner, modules.combiner), checked_levels(level or ())
-    stack = DependenceStack(
-        default_bank() | own, rule, each.flags.get("seed", settings.seed), levels
+    request = PortfolioRequest(
+        Batch(each, workers, scheduler, overwrite, tell=say),
+        default_bank() | own if own else None,
+        as_combiner(combiner, modules.combiner) if combiner else None,
+        checked_levels(level or ()),
+        weights,
+        weights_column,
+        horizon,
+        position,
+        report is not False,
+        None,
+        calendar,
+        base_currency,
+        stress,
     )
-    batch = Batch(each, workers, scheduler, overwrite, tell=say)
-    request = PortfolioRequest(batch, stack, weights, horizon, position, report is not False)
     found = members(files or [], flags.each_ticker(ticker), Options(**reading), symbol_column, say)
     # The bar has one step for each asset, and one for their dependence.
     with progress(
         f"Forecasting {len(found)} assets, and then their sum", len(found) + 1
     ) as advance:
-        _, forecast, summary = write_portfolio(found, out, request, lambda: advance(1), False)
+        outcome = write_portfolio(found, out, request, lambda: advance(1), False)
+    portfolio, forecast, summary, results, change = outcome
+    if table := data_of(portfolio).holdings.table:
+        say(f"Read {weights}: {table.description}.")
     if as_json:
         print_json(summary)
     else:
-        print_portfolio(summary, forecast and forecast.contributions)
+        print_portfolio(summary, forecast and forecast.contributions, results, change)
     say(f"Wrote {out / 'report.html' if request.report else out}")
+    exit_if_alerted(strict, summary["alerts"])

@@ -92,6 +92,21 @@ def _read(path: Path) -> WeightSets:
         raise InputError(f"{path}: {error}") from None
 
 
+def forecasts_of_returns(y: np.ndarray, days: np.ndarray) -> Mixture:
+    """Return the shipped network's forecast of each return and of the next, without a stack.
+
+    `days` count from 1970. Rows without dates might lie in any period of training, so they get the
+    untrained moving average. The first five returns set the first scale.
+    """
+    sets = shipped()
+    if np.isnan(days).any():
+        sets = WeightSets.of([0.0], [sets.at(-1, np.float32)])
+    unknown = np.full(len(y), np.nan)
+    rows = Rows(y, unknown, unknown, unknown, days)
+    runner = PretrainedRunner(Pretrained(_sets=sets))
+    return runner._advanced(network.first_state(y[:5]), rows)[1]
+
+
 class MixtureDensities:
     """The `Densities` of the network's forecasts, which have a closed form."""
 

@@ -142,6 +142,25 @@ def unit_diagonal(covariance: np.ndarray) -> np.ndarray:
     return covariance / np.outer(sizes, sizes)
 
 
+def with_block(whole: np.ndarray, block: np.ndarray, at: np.ndarray) -> np.ndarray:
+    """Return a correlation matrix whose rows and columns `at` are replaced by another's.
+
+    The others keep their correlations with the replaced assets' whitened shocks, so that the result
+    is still positive semidefinite.
+    """
+
+    def power(matrix: np.ndarray, exponent: float) -> np.ndarray:
+        values, vectors = np.linalg.eigh(matrix)
+        kept = values > 1e-12
+        return (vectors[:, kept] * values[kept] ** exponent) @ vectors[:, kept].T
+
+    found = whole.copy()
+    found[:, at] = whole[:, at] @ power(whole[np.ix_(at, at)], -0.5) @ power(block, 0.5)
+    found[at] = found[:, at].T
+    found[np.ix_(at, at)] = block
+    return found
+
+
 def components_of(copula: StudentCopula) -> list[tuple[float, float]]:
     """Return the degrees of freedom and the weight of each t copula in the mixture."""
     return list(zip(copula._degrees.tolist(), copula._shares.tolist(), strict=True))

@@ -1,58 +1,18 @@
 """This module defines `Portfolio`, the joint forecast of many assets and of their weighted sum."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from smc_stack.errors import InputError, check_count, warn
+from smc_stack.errors import check_count, warn
 from smc_stack.evaluation.overview import Evaluation, evaluate
 from smc_stack.portfolio import horizon as horizons
-from smc_stack.portfolio.forecast import JointForecast, PortfolioForecast
-from smc_stack.portfolio.holdings import Holdings
-from smc_stack.portfolio.learning import DependenceStack, DependenceState
-from smc_stack.portfolio.panel import AssetPanel
+from smc_stack.portfolio.alerts import holding_alerts
+from smc_stack.portfolio.data import PortfolioData
+from smc_stack.portfolio.forecast import PortfolioForecast, parts_of
+from smc_stack.portfolio.stress import read_scenarios, stress_table
 from smc_stack.predictive.horizon import LONGEST_HORIZON, HorizonForecast
 from smc_stack.series import label
-from smc_stack.stack.spec import StackData
-
-
-@dataclass(frozen=True)
-class PortfolioData:
-    """This holds everything behind a `Portfolio`: its assets' forecasts, weights and dependence."""
-
-    panel: AssetPanel
-    holdings: Holdings
-    stack: DependenceStack
-    state: DependenceState
-    left_out: Mapping[str, str]
-    """This maps each symbol that has no forecasts to the reason."""
-    stack_of: Callable[[str | None], StackData]
-    """This returns an asset's stack, or for None the stack of the assets' average."""
-    updated: Callable[["PortfolioData", Any, Any, bool, Any, Any], "PortfolioData"]
-    """This takes the data, new prices, weights or None, and `revise`, and returns the new data."""
-
-    @cached_property
-    def joint(self) -> JointForecast:
-        """Return the next day's joint forecast of the listed assets."""
-        mixture, originals = self.stack.mixture(self.state), self.state.duplicates.originals()
-        direct_weight = self.stack.direct_weight(self.state)
-        return JointForecast(self.panel, mixture, originals, direct_weight, self.stack.seed)
-
-    def holdings_from(self, weights: Any) -> Holdings:
-        """Return a user's weights as holdings, after checking that each asset has a forecast."""
-        holdings = Holdings.of(weights)
-        holdings.check_symbols([*self.panel.symbols, *self.left_out])
-        holdings.check_forecast(self.left_out)
-        return holdings
-
-    def table(self, values: np.ndarray, columns: list[str]) -> pd.DataFrame:
-        """Return daily values as a table indexed by time, less the days that were not forecast."""
-        rows = ~np.isnan(values[:, 0])
-        return pd.DataFrame(values[rows], self.panel.time[rows], columns)
 
 
 class Portfolio:
@@ -90,9 +50,13 @@ class Portfolio:
     @property
     def holdings(self) -> pd.DataFrame:
         """The assets' weights on each day."""
-        panel = self._data.panel
-        table = pd.DataFrame(self._data.holdings.by_day(panel)[:-1], panel.time, self.symbols)
-        return table.loc[self.forecasts.index]
+        book, time = self._data.book, self._data.panel.time
+        return pd.DataFrame(book.weights[:-1], time, book.symbols).loc[self.forecasts.index]
+
+    @property
+    def position(self) -> float | None:
+        """The gross amount of money held on the next day, if the holdings say."""
+        return self._data.book.position
 
     @property
     def forecasts(self) -> pd.DataFrame:
@@ -102,7 +66,7 @@ class Portfolio:
     @property
     def _all_columns(self) -> pd.DataFrame:
         """Return the portfolio's forecast table, with the CRPS column that `forecasts` omits."""
-        return self._data.table(self._data.state.forecasts, self._data.stack.columns)
+        return self._data.table(self._data.book_state.forecasts, self._data.stack.columns)
 
     def evaluate(self) -> Evaluation:
         """Compare the dependence experts, and backtest the portfolio's risk forecasts.
@@ -129,12 +93,10 @@ class Portfolio:
         """
         data = self._data
         holdings = data.holdings if weights is None else data.holdings_from(weights)
-        coming, listed = holdings.by_day(data.panel)[-1], data.panel.listed[-1]
-        if not coming[listed].any():
-            raise InputError("There is no next forecast, because no listed asset is held.")
-        if len(gone := np.flatnonzero(coming * ~listed)):
-            warn(f"{self.symbols[gone[0]]!r} has no recent price, so its risk is left out.")
-        return PortfolioForecast(data.joint, coming[listed], data.stack.levels)
+        book = data.book if weights is None else holdings.book(data.panel)
+        for message in holding_alerts(data.panel, holdings, book):
+            warn(message)
+        return data.predict(None if weights is None else book)
 
     def predict_horizon(self, horizon: int, weights: Any = None) -> HorizonForecast:
         """Return the forecasts of 1 to `horizon` days ahead.
@@ -151,11 +113,36 @@ class Portfolio:
         HorizonForecast
             Its `sums` describe the simple return of buying now and holding.
         """
-        data, first = self._data, self.predict(weights)
-        horizon = check_count("horizon", horizon, 1, LONGEST_HORIZON)
-        return horizons.predict_horizon(
-            data.joint, first, data.stack_of, data.panel.return_type, horizon, data.stack.levels
-        )
+        data, horizon = self._data, check_count("horizon", horizon, 1, LONGEST_HORIZON)
+        day = parts_of(self.predict(weights))[0]
+        return horizons.predict_horizon(day, data.stack_of, horizon, data.stack.levels)
+
+    def stress(self, scenarios: Any, weights: Any = None) -> pd.DataFrame:
+        """Return what the next day's holdings would gain in each of some scenarios.
+
+        Parameters
+        ----------
+        scenarios : mapping, str or path
+            The scenarios by name, or a TOML file of them. `{"shock": {"SPY": -0.1}}` moves some
+            assets by simple returns, and the others by what the forecast expects given that.
+            `{"start": "2020-02-19", "end": "2020-03-23"}` replays the moves between two closes.
+        weights : mapping, pandas.Series, pandas.DataFrame, str or path, optional
+            Weights to use in place of the portfolio's own.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each scenario, with the portfolio's `return`, its `profit` if the holdings are
+            in money, and each holding's part of the return in a column such as `part_SPY`.
+
+        Examples
+        --------
+        >>> table = portfolio.stress({"fall": {"shock": {"A": -0.1}}})
+        >>> float(table.loc["fall", "part_A"]), bool(table.loc["fall", "part_B"] < 0)
+        (-0.05, True)
+        """
+        scenarios, (day, joint) = read_scenarios(scenarios), parts_of(self.predict(weights))
+        return stress_table(day, joint, scenarios, day.book.position)
 
     def update(
         self,
@@ -203,10 +190,7 @@ class Portfolio:
         Portfolio
             A new portfolio. This one is unchanged.
         """
-        data = self._data
-        holdings, start = data.holdings_from(weights), data.stack.start(self.symbols)
-        state = data.stack.learn(start, data.panel, holdings.by_day(data.panel))
-        return Portfolio(replace(data, holdings=holdings, state=state))
+        return Portfolio(self._data.with_holdings(self._data.holdings_from(weights)))
 
     def __repr__(self) -> str:
         scores = self.log_scores["stack"]

@@ -13,7 +13,7 @@ Each pair has its own sums, over the days on which both traded, so assets may co
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
@@ -111,30 +111,47 @@ class MovingCorrelation:
 
     def update(self, state: State, pit: np.ndarray) -> State:
         """Return the state after one day's PITs. NaN marks an asset that did not trade."""
-        traded = ~np.isnan(pit)
-        if traded.sum() < 2:
+        return self._update(state, pit, np.ones(len(pit), bool))
+
+    def _update(self, state: State, pit: np.ndarray, focus: np.ndarray) -> State:
+        """Return the state after one day, with a forecast that depends only on the `focus`.
+
+        That marks some of the assets. The sums of the others go on, in case they come into focus.
+        """
+        known = ~np.isnan(pit)
+        if known.sum() < 2:
             return state
-        root = np.linalg.cholesky(state.correlation[np.ix_(traded, traded)])
-        scores, squares = log_densities(root, _DEGREES, pit[traded])
-        # The t's maximum-likelihood weight stops one extreme day from dominating the averages.
-        degrees, shocks = _DEGREES[_SHOCK_INDEX], np.zeros(len(pit))
-        weight = (degrees + traded.sum()) / (degrees + squares[_SHOCK_INDEX])
-        shocks[traded] = np.sqrt(weight) * special.stdtrit(degrees, pit[traded])
-        ones = traded.astype(float)
+        traded = known & focus
+        degrees, shocks, ones = _DEGREES[_SHOCK_INDEX], np.zeros(len(pit)), known.astype(float)
+        shocks[known] = special.stdtrit(degrees, pit[known])
+        if is_informative := traded.sum() >= 2:
+            root = np.linalg.cholesky(state.correlation[np.ix_(traded, traded)])
+            scores, squares = log_densities(root, _DEGREES, pit[traded])
+            # The t's maximum-likelihood weight stops one extreme day from dominating the averages.
+            shocks *= np.sqrt((degrees + traded.sum()) / (degrees + squares[_SHOCK_INDEX]))
         today = Sums(np.outer(shocks, shocks), np.outer(shocks**2, ones), np.outer(ones, ones))
-        rate = 1 - 0.5 ** (1 / self.factor_half_life)
-        return self._with_forecast(
-            state._replace(
-                slow=state.slow.plus(today, self.half_life),
-                fast=state.fast.plus(today, self.fast_half_life),
-                recent=state.recent + rate * (_variance_ratios(state, shocks, ones) - state.recent),
-                shares=_updated_shares(state.shares, scores),
+        slow = state.slow.plus(today, self.half_life)
+        fast = state.fast.plus(today, self.fast_half_life)
+        if not is_informative:
+            inside = np.outer(focus, focus)
+            slow, fast = (
+                Sums(*np.where(inside, state.slow, slow)),
+                Sums(*np.where(inside, state.fast, fast)),
             )
+            return state._replace(slow=slow, fast=fast)
+        rate = 1 - 0.5 ** (1 / self.factor_half_life)
+        ratios = _variance_ratios(state, shocks * focus, ones * focus)
+        recent = state.recent + rate * (ratios - state.recent)
+        shares = _updated_shares(state.shares, scores)
+        return self._with_forecast(
+            state._replace(slow=slow, fast=fast, recent=recent, shares=shares), focus
         )
 
-    def _with_forecast(self, state: State) -> State:
-        """Return the state with the next day's correlation matrix computed from its sums."""
-        is_seen = np.diag(state.slow.days) > 1e-6
+    def _with_forecast(self, state: State, focus: np.ndarray) -> State:
+        """Return the state with the next day's correlations, from the sums of the `focus`."""
+        is_seen = (np.diag(state.slow.days) > 1e-6) & focus
+        if is_seen.sum() < 2:
+            return state._replace(settled=np.eye(len(focus)), correlation=np.eye(len(focus)))
         block = np.ix_(is_seen, is_seen) if not is_seen.all() else np.s_[:, :]
         slow, fast = (Sums(*(part[block] for part in sums)) for sums in (state.slow, state.fast))
         settled, common, least = _shrunk(slow, self.prior_days * is_seen.sum())
@@ -153,6 +170,18 @@ class MovingCorrelation:
             settled=_with_newcomers(settled, is_seen, common),
             correlation=_with_newcomers(blend, is_seen, common),
         )
+
+
+def updated(expert: Any, state: Any, pit: np.ndarray, focus: np.ndarray) -> Any:
+    """Return any expert's state after a day. A built-in one learns only from the `focus`."""
+    if type(expert) is MovingCorrelation:
+        return expert._update(state, pit, focus)
+    return expert.update(state, pit.copy())
+
+
+def refocused(expert: Any, state: Any, focus: np.ndarray) -> Any:
+    """Return any expert's state, with a built-in one's forecast made for another `focus`."""
+    return expert._with_forecast(state, focus) if type(expert) is MovingCorrelation else state
 
 
 def _updated_shares(shares: np.ndarray, scores: np.ndarray) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""This module gives a portfolio's weights on each day."""
+"""This module turns the holdings that a user gave into a book of weights on each day."""
 
 from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple
@@ -6,52 +6,75 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from smc_stack.errors import InputError, check_known, warn
+from smc_stack.errors import InputError, check_known
+from smc_stack.portfolio.book import Book
+from smc_stack.portfolio.currencies import major_unit, rates_for
 from smc_stack.portfolio.panel import AssetPanel
-from smc_stack.reading.weights import read_weights
+from smc_stack.reading.holdings import HoldingsTable, read_holdings
 from smc_stack.series import label
-
-_USUAL_LEVERAGE = 10
 
 
 class Holdings(NamedTuple):
-    """These are the portfolio weights that the user gave, either fixed or changing by date."""
+    """These are a portfolio's weights, values or quantities, either fixed or changing by date."""
 
-    table: pd.DataFrame | None
-    """The weights have a column for each symbol and any dates as rows. None means equal weights."""
+    table: HoldingsTable | None
+    """None means equal weights."""
+    base: str | None = None
+    """This is the currency to which foreign holdings are converted, if there is one."""
+    earlier_currencies: Mapping[str, str] | None = None
+    """These are from the holdings that these replace, since equal weights name none."""
 
     @classmethod
-    def of(cls, weights: Any) -> "Holdings":
-        """Read the weights from a mapping, a table or a file. None gives equal weights."""
-        return cls(None if weights is None else read_weights(weights))
+    def of(
+        cls, weights: Any, base: str | None, in_units: bool, column: str | None = None
+    ) -> "Holdings":
+        """Read holdings from a mapping, a table or a file. With `in_units`, weights count units."""
+        return cls(None if weights is None else read_holdings(weights, column, in_units), base)
+
+    def replaced_by(self, weights: Any, in_units: bool) -> "Holdings":
+        """Read other holdings in the same base currency. An asset keeps its known currency."""
+        table = self.of(weights, self.base, in_units).table
+        known = self.currencies_given
+        return Holdings(
+            table and table._replace(currencies=known | table.currencies), self.base, known
+        )
+
+    @property
+    def currencies_given(self) -> dict[str, str]:
+        """The currency of each symbol's price, as these holdings or earlier ones gave it."""
+        return {**(self.earlier_currencies or {}), **(self.table.currencies if self.table else {})}
 
     @property
     def named(self) -> list[str]:
-        """The symbols that appear in the weights, including those whose weight is zero."""
-        return [] if self.table is None else list(self.table.columns)
-
-    def check_symbols(self, symbols: Collection[str]) -> None:
-        """Raise `InputError` if the weights name an asset that is not among `symbols`."""
-        check_known("symbol in the weights:", self.named, symbols)
+        """The symbols that appear in the holdings, including those whose amount is zero."""
+        return [] if self.table is None else list(self.table.amounts.columns)
 
     @property
     def held(self) -> list[str]:
-        """The symbols that have a nonzero weight on any date."""
-        return [] if self.table is None else list(self.table.columns[self.table.any()])
+        """The symbols that have a nonzero amount on any date."""
+        if self.table is None:
+            return []
+        return list(self.table.amounts.columns[self.table.amounts.any()])
 
     @property
-    def is_dated(self) -> bool:
-        return self.table is not None and isinstance(self.table.index, pd.DatetimeIndex)
+    def first_date(self) -> pd.Timestamp | None:
+        """The date of the first holdings, or None if they have no dates."""
+        dates = None if self.table is None else self.table.amounts.index
+        return dates[0] if isinstance(dates, pd.DatetimeIndex) else None
 
-    def warn_of_leverage(self) -> None:
-        """Warn if gross exposure is over 10, since the weights may be percentages or money."""
-        gross = 1.0 if self.table is None else self.table.abs().sum(axis=1).max()
-        if gross > _USUAL_LEVERAGE:
-            warn(
-                f"The weights' sizes add up to {gross:,.6g}, and the results are as many times as "
-                "large. If they are percentages, write 40% or 0.4. If they are amounts of money, "
-                "the results are in money too, and need no position."
-            )
+    @property
+    def is_in_money(self) -> bool:
+        """Whether the holdings say how much money is held."""
+        return bool(self.table and (self.table.kind != "weight" or self.table.position))
+
+    def cash(self, symbols: Collection[str]) -> list[str]:
+        """Return the lines of cash. One that is among the assets' `symbols` is a ticker instead."""
+        return [] if self.table is None else [s for s in self.table.cash if s not in symbols]
+
+    def check_symbols(self, symbols: Collection[str]) -> None:
+        """Raise `InputError` if a holding is neither cash nor among `symbols`."""
+        cash = self.cash(symbols)
+        check_known("symbol in the weights:", [s for s in self.named if s not in cash], symbols)
 
     def check_forecast(self, left_out: Mapping[str, str]) -> None:
         """Raise `InputError` if a held asset has no forecast, so it cannot pass as riskless.
@@ -65,23 +88,93 @@ class Holdings(NamedTuple):
                 "out of the weights."
             )
 
-    def by_day(self, panel: AssetPanel) -> np.ndarray:
-        """Return a row of weights for each day of the assets' calendar, and one for the next day.
+    def currencies(self, panel: AssetPanel) -> dict[str, str]:
+        """Return the currency of each holding's price, where its source or the holdings say."""
+        quoted = {s: own.currency for s, own in zip(panel.symbols, panel.facts, strict=True)}
+        found = self.currencies_given
+        for symbol, code in quoted.items():
+            stated = found.get(symbol)
+            # A broker may say GBP of a stock whose prices come in pence.
+            if code and (not stated or major_unit(stated)[0] == major_unit(code)[0]):
+                found[symbol] = code
+        held = set(self.held or panel.symbols)
+        return {symbol: code for symbol, code in found.items() if symbol in held}
 
-        Dated weights apply from the day after their date.
-        """
+    def book(self, panel: AssetPanel) -> Book:
+        """Return the weights on each day of the assets' calendar, and on the next day."""
+        cash, rates = self.cash(panel.symbols), self._rates(self.currencies(panel), panel)
+        symbols, powers = [*panel.symbols, *(s for s in cash if rates.get(s))], None
+        if any(rates.values()):
+            powers = np.eye(len(panel.symbols), len(symbols))
+            for column, symbol in enumerate(symbols):
+                for asset, power in rates.get(symbol, {}).items():
+                    powers[asset, column] += power
         if self.table is None:
-            return panel.listed / np.maximum(panel.listed.sum(axis=1, keepdims=True), 1)
-        rows = self.table.reindex(columns=panel.symbols, fill_value=0.0).to_numpy()
-        if not self.is_dated:
-            return rows.repeat(len(panel.time) + 1, axis=0)
-        earlier = _local_dates(self.table.index, panel).searchsorted(_days_and_next(panel))
+            used = [asset for own in rates.values() for asset in own]
+            held = panel.listed & ~np.isin(np.arange(len(symbols)), used)
+            weights = held / np.maximum(held.sum(axis=1, keepdims=True), 1)
+            return Book(symbols, weights, powers, is_equal=True)
+        amounts, position = self._by_day(self.table.amounts, panel), self.table.position
+        if self.table.kind != "weight" and panel.return_type != "change":
+            amounts = amounts * self._unit_values(self.table, panel)
+            gross = np.abs(amounts).sum(axis=1, keepdims=True)
+            amounts, position = amounts / np.where(gross > 0, gross, 1.0), float(gross[-1, 0])
+        elif self.table.kind == "value":
+            raise InputError(
+                "With --return-type change, holdings count units. Give quantities, not values."
+            )
+        table = pd.DataFrame(amounts, columns=self.named).reindex(columns=symbols, fill_value=0.0)
+        if not table.any(axis=None):
+            raise InputError("Only cash is held, so there is no risk to forecast.")
+        return Book(symbols, np.ascontiguousarray(table), powers, position or None)
+
+    def _rates(self, currencies: Mapping[str, str], panel: AssetPanel) -> dict[str, dict[int, int]]:
+        """Return, for each symbol, the series that convert its currency to the base."""
+        if self.base is None:
+            return {}
+        if panel.return_type == "change":
+            raise InputError("Currencies are converted only for returns, not for changes.")
+        codes = {symbol: major_unit(code)[0] for symbol, code in currencies.items()}
+        rates = {code: rates_for(code, self.base, panel.symbols) for code in {*codes.values()}}
+        return {symbol: rates[code] for symbol, code in codes.items()}
+
+    def _unit_values(self, table: HoldingsTable, panel: AssetPanel) -> np.ndarray:
+        """Return what one unit of each amount is worth in the base currency, before each day."""
+
+        def levels(asset: int) -> np.ndarray:
+            if (found := panel.levels(asset)) is None:
+                raise InputError(
+                    f"The holdings cannot be valued, since {panel.symbols[asset]!r} has returns "
+                    "and no prices. Give its prices, or give weights."
+                )
+            return found
+
+        is_counted = table.kind == "quantity"
+        currencies = self.currencies(panel) if is_counted else table.value_currencies
+        currencies = {symbol: code for symbol, code in currencies.items() if symbol in self.held}
+        rates, values = self._rates(currencies, panel), {}
+        for symbol in self.named:
+            value = np.full(len(panel.time) + 1, major_unit(currencies.get(symbol, ""))[1])
+            if is_counted and symbol in panel.symbols and symbol in self.held:
+                asset = panel.symbols.index(symbol)
+                has_begun = np.append(panel.traded[:, asset].cumsum() > 0, True)
+                value = value * levels(asset) * has_begun
+            for asset, power in rates.get(symbol, {}).items():
+                value = value * levels(asset) ** power
+            values[symbol] = value
+        return np.column_stack(list(values.values()))
+
+    def _by_day(self, amounts: pd.DataFrame, panel: AssetPanel) -> np.ndarray:
+        """Return the amounts held on each day and the next. Dated ones apply from the day after."""
+        if self.first_date is None:
+            return amounts.to_numpy().repeat(len(panel.time) + 1, axis=0)
+        earlier = _local_dates(amounts.index, panel).searchsorted(_days_and_next(panel))
         if not earlier[-1]:
             raise InputError(
-                f"The weights begin on {label(self.table.index[0])}, and apply from the day after. "
+                f"The weights begin on {label(self.first_date)}, and apply from the day after. "
                 f"The data end before that, on {label(panel.time[-1])}."
             )
-        return np.vstack([np.zeros(len(panel.symbols)), rows])[earlier]
+        return np.vstack([np.zeros(amounts.shape[1]), amounts.to_numpy()])[earlier]
 
 
 def _local_dates(times: pd.DatetimeIndex, panel: AssetPanel) -> pd.DatetimeIndex:

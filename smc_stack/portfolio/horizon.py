@@ -1,6 +1,8 @@
 """This module forecasts a portfolio several days ahead.
 
 Each asset's totals are simulated by its own stack, and the next day's copula ties them together.
+Their sum is then scaled for two things that the copula does not know. One is the direct forecast of
+the next day. The other is that markets which close at different hours lead and lag one another.
 """
 
 from collections.abc import Callable
@@ -10,75 +12,142 @@ import pandas as pd
 
 from smc_stack.compute import derive_seed, thread_map
 from smc_stack.errors import InputError, warn
-from smc_stack.portfolio.forecast import JointForecast, PortfolioForecast
-from smc_stack.portfolio.overlay import IndexOverlay
-from smc_stack.portfolio.scenarios import Marginals, Sampler, Shift
+from smc_stack.portfolio.book import Exposure
+from smc_stack.portfolio.joint import NextDay
+from smc_stack.portfolio.scenarios import Marginals
 from smc_stack.predictive.curves import Curves
-from smc_stack.predictive.distribution import curves_of, summary_of
+from smc_stack.predictive.distribution import summary_of
 from smc_stack.predictive.horizon import HorizonForecast, HorizonTotal, describe
 from smc_stack.predictive.levels import QUANTILE_GRID, Risk
 from smc_stack.stack import forecasting
 from smc_stack.stack.spec import StackData
 
-_PATHS, _SCENARIOS = 40_000, 2**13
+_PATHS, _SCENARIOS, _DRAWS = 40_000, 2**13, 10_000
 _QUANTILES = {str(level): Risk(level, is_shortfall=False) for level in QUANTILE_GRID.tolist()}
+_PERSISTENCE = 0.97  # of a day's surprise in volatility, as is usual for daily returns
+_LAG_ROWS = 1500
 
 
 def predict_horizon(
-    joint: JointForecast,
-    first: PortfolioForecast,
-    stack_of: Callable[[str | None], StackData],
-    return_type: str,
-    horizon: int,
-    levels: tuple[float, ...],
+    day: NextDay, stack_of: Callable[[str], StackData], horizon: int, levels: tuple[float, ...]
 ) -> HorizonForecast:
-    """Return a portfolio's forecasts for 1 to `horizon` days, given that of the `first` day.
-
-    `stack_of` returns an asset's stack, or for None the stack of the assets' average.
-    """
-    if return_type == "simple" and horizon > 1:
+    """Return a book's forecasts for 1 to `horizon` days, given that of the next `day`."""
+    panel, assets = day.panel, np.flatnonzero(day.book.needed[-1])
+    if panel.return_type == "simple" and horizon > 1:
         raise InputError(
             "Simple returns do not add up over days, so a portfolio's horizon needs log returns. "
             "Give prices, and leave out --return-type simple."
         )
+    is_open = panel.coming_days(assets, horizon)[1]
+    counts = is_open.cumsum(axis=0)  # an asset that is closed at weekends takes fewer steps
 
-    def summaries_of(symbol: str | None) -> np.ndarray:
+    def summaries_of(at: int) -> np.ndarray:
         """Return an asset's mean, volatility and quantiles by step, for the day and the total."""
+        symbol = panel.symbols[assets[at]]
         try:
-            steps = forecasting.simulated(stack_of(symbol), horizon, None, _PATHS)
-            return np.array([[[*describe(own, _QUANTILES).values()] for own in s] for s in steps])
+            steps = forecasting.simulated(stack_of(symbol), max(counts[-1, at], 1), None, _PATHS)
+            found = np.array([[[*describe(own, _QUANTILES).values()] for own in s] for s in steps])
         except InputError as error:
-            raise InputError(f"{symbol or 'The average'}: {error}") from None
+            raise InputError(f"{symbol}: {error}") from None
+        # A frozen price keeps its earlier risk over the whole horizon.
+        kept, own = panel.next_summaries(assets[[at]])[0, 1], panel.summaries[-1, assets[at], 1]
+        return found[np.maximum(counts[:, at] - 1, 0)] * (kept / own if kept > own else 1.0)
 
-    weights = first.holdings.to_numpy()
-    used = np.arange(len(weights)) if joint.shift else np.flatnonzero(weights)
-    weights, sources = weights[used], joint.sources[used]
-    names = [*joint.symbols[used], *([None] if joint.shift else [])]
-    summaries = np.stack(thread_map(summaries_of, names), axis=2)
-    sampler = Sampler(joint.sampler.symbols, joint.seed, _SCENARIOS)
-
-    def marginals_and_shift(own: np.ndarray) -> tuple[Marginals, Shift | None]:
-        marginals, overlay = Marginals(own[: len(used)], return_type), None
-        if joint.shift:
-            equal = sampler.draw(joint.mixture, sources, marginals, np.ones(len(used)))
-            overlay = IndexOverlay.of(equal, marginals, Marginals(own[-1:], return_type))
-        return marginals, overlay.shift(joint.direct_weight) if overlay else None
-
-    def curves(own: np.ndarray) -> Curves:
-        marginals, shift = marginals_and_shift(own)
-        scenarios = sampler.draw(joint.mixture, sources, marginals, weights)
-        return scenarios.of_portfolio(weights, marginals, shift)
-
-    def table(by_step: np.ndarray) -> pd.DataFrame:
-        later = (summary_of(curves(own), levels) for own in by_step[1:])
-        return pd.DataFrame([first.summary(), *later], index)
-
+    summaries = np.stack(thread_map(summaries_of, range(len(assets))), axis=2)
+    exposure = day.book.exposure(-1, assets)
+    sums = _Sums(day, assets)
+    step_scales, total_scales = _scales(day, summaries, exposure.loadings * is_open)
+    steps, totals = [day.curves], [day.curves]
+    for at in range(1, horizon):
+        today, so_far = (exposure.while_closed(own[at] == 0) for own in (is_open, counts))
+        steps.append(sums.curves(summaries[at, 0], today, step_scales[at], 1)[0])
+        curves, value_of = sums.curves(summaries[at, 1], so_far, total_scales[at], at + 1)
+        totals.append(curves)
+    if horizon == 1:
+        first = exposure.while_closed(~is_open[0])
+        value_of = sums.curves(summaries[0, 1], first, total_scales[0], 1)[1]
     index = pd.RangeIndex(1, horizon + 1, name="horizon")
-    steps, sums = table(summaries[:, 0]), table(summaries[:, 1])
-    if not np.isfinite(sums["volatility"]).all():
+    tables = [pd.DataFrame([summary_of(c, levels) for c in own], index) for own in (steps, totals)]
+    if not np.isfinite(tables[1]["volatility"]).all():
         warn("Some steps ahead have no volatility, because a holding's tails are too heavy.")
-    marginals, shift = marginals_and_shift(summaries[-1, 1])
-    draws = joint.plain_draws(marginals, sources, 10_000, derive_seed(joint.seed, "horizon"))
-    totals = (shift.applied(draws) if shift else draws) @ weights
-    total = curves_of(first) if horizon == 1 else curves(summaries[-1, 1])
-    return HorizonForecast(steps, sums, totals, HorizonTotal(total, None, levels))
+    marginals = Marginals(summaries[-1, 1], panel.return_type)
+    seed = derive_seed(day.joint.copulas.sampler.seed, "horizon")
+    draws = value_of(sums.copulas.plain_draws(assets, marginals, _DRAWS, seed))
+    return HorizonForecast(tables[0], tables[1], draws, HorizonTotal(totals[-1], None, levels))
+
+
+class _Sums:
+    """This joins some assets' forecasts of a later day, or of a period, into the book's."""
+
+    def __init__(self, day: NextDay, assets: np.ndarray) -> None:
+        self.day, self.assets, copulas = day, assets, day.joint.copulas
+        self.copulas = copulas._replace(sampler=copulas.sampler.of_size(_SCENARIOS))
+
+    def curves(
+        self, summaries: np.ndarray, exposure: Exposure, scale: float, days: int
+    ) -> tuple[Curves, Callable[[np.ndarray], np.ndarray]]:
+        """Return the book's distribution, and the function that gives its gain from the assets'.
+
+        Only the part that is linear in the returns is multiplied by `scale`. The rest comes from
+        compounding, as when a hedge drifts apart, which one day's forecast cannot show.
+        """
+        return_type, direct = self.day.panel.return_type, self.day.direct
+        marginals = Marginals(summaries, return_type)
+        scenarios = self.copulas.draw(self.assets, marginals, exposure.loadings)
+
+        def plain(gains: np.ndarray) -> np.ndarray:
+            return exposure.converted(gains) @ exposure.weights
+
+        def linear(gains: np.ndarray) -> np.ndarray:
+            returns = np.log(np.maximum(1 + gains, 1e-300)) if return_type == "log" else gains
+            return returns @ exposure.loadings
+
+        bulk = marginals.bulk(scenarios.gains)
+        mean, variance = scenarios.moments(exposure.loadings, marginals)
+        centre = np.nan_to_num(summaries[:, 0]) @ exposure.loadings
+        drift = direct.weight * np.nan_to_num(days * direct.mean - mean) if direct else 0.0
+
+        def value_of(gains: np.ndarray) -> np.ndarray:
+            return plain(gains) + (scale - 1) * (linear(gains) - centre) + drift
+
+        if before := scenarios.variance(bulk @ exposure.loadings):
+            variance *= scenarios.variance(value_of(bulk)) / before
+        values = value_of(scenarios.gains)
+        return Curves.of_draws(values, scenarios.chances, mean + drift, variance), value_of
+
+
+def _scales(
+    day: NextDay, summaries: np.ndarray, loadings: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the factors by which to scale the copula's forecast of each day, and of each total.
+
+    `loadings` has the book's sensitivities to the assets on each day.
+    """
+    joint, steps = day.joint, np.arange(len(loadings))
+    risks = day.exposure.loadings * joint.sizes
+    size = np.sqrt(max(risks @ joint.correlation @ risks, 0.0))
+    first = day.volatility / size if size and np.isfinite(day.volatility) else 1.0
+    # What the direct forecast says of a hedge lasts. What it says of today's volatility fades.
+    lasting = max(2 * day.direct.weight - 1, 0.0) if day.direct else 0.0
+    each = first ** (lasting + (1 - lasting) * _PERSISTENCE**steps)
+    lag = _cross_autocorrelation(day, summaries, loadings)
+    squares = (each**2).cumsum() / (steps + 1) * (1 + 2 * lag * steps / (steps + 1))
+    return each, np.sqrt(squares)
+
+
+def _cross_autocorrelation(day: NextDay, summaries: np.ndarray, loadings: np.ndarray) -> float:
+    """Return the book's autocorrelation at one day's lag, less what its assets' models expect.
+
+    If one market closes before another, it follows that one's move on the next day. An estimate
+    within two standard errors of zero counts as zero, and a larger one is shrunk.
+    """
+    if len(loadings) < 2 or np.count_nonzero(loadings.any(axis=0)) < 2:
+        return 0.0
+    shocks = day.forecaster.shocks()[-_LAG_ROWS:].clip(-4, 4)
+    if len(shocks) < 30 or not (shocks := shocks - shocks.mean()).any():
+        return 0.0
+    one, two, both = np.nan_to_num([*summaries[:2, 0, :, 1], summaries[1, 1, :, 1]], posinf=0)
+    products = loadings[0] * loadings[1]
+    expected = products @ (both**2 - one**2 - two**2) / (2 * products @ (one * two) or np.inf)
+    excess = float(shocks[1:] @ shocks[:-1] / (shocks @ shocks) - expected)
+    return max(excess * max(1 - 4 / (len(shocks) * excess**2), 0.0), -0.45)

@@ -7,20 +7,20 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from smc_stack.combiners.core import Combiner, CombinerRunner
-from smc_stack.combiners.mixtures import auto
 from smc_stack.combiners.table import check_can_forecast
 from smc_stack.compute import on_one_thread, spans, thread_map
 from smc_stack.errors import InputError, users_error
+from smc_stack.portfolio import correlations
 from smc_stack.portfolio.copulas import Copula, Dependence
-from smc_stack.portfolio.days import PastDay
+from smc_stack.portfolio.days import Copulas, PastForecaster
 from smc_stack.portfolio.duplicates import DuplicateDetector, without_duplicates
-from smc_stack.portfolio.overlay import EXPERTS
 from smc_stack.portfolio.panel import AssetPanel
-from smc_stack.portfolio.scenarios import Mixture, Sampler
+from smc_stack.portfolio.scenarios import Sampler
 from smc_stack.predictive.levels import table_columns
 from smc_stack.series import label
 
-_SCENARIOS = 4096  # drawn for each past day
+_SCENARIOS, _NEXT_SCENARIOS = 4096, 2**15  # drawn for each past day, and for the next
+_MANY_ASSETS = 100  # from here on, the experts are worth a thread each
 _DAYS_AT_ONCE = 16
 
 
@@ -34,13 +34,32 @@ class DependenceState(NamedTuple):
     states: list[Any]
     combiner: np.ndarray
     overlay: np.ndarray
-    """This combiner state weights the joint and direct forecasts of the assets' average."""
+    """This is empty, unless version 1.1 began the portfolio. Then it is a second combiner's."""
     duplicates: DuplicateDetector
     log_scores: np.ndarray
     """There is a column for each expert, and a last one for the stack."""
     weights: np.ndarray
     forecasts: np.ndarray
     """The columns are the portfolio's observed return and then those of its forecast."""
+
+
+class Scope(NamedTuple):
+    """A scope says which of a panel's assets the dependence experts learn from."""
+
+    assets: np.ndarray
+    """The copulas are of these assets."""
+    focus: np.ndarray
+    """This marks those of them that count on each day, and on the next."""
+
+    def sources(self, originals: np.ndarray) -> np.ndarray:
+        """Return, by position in the panel, the position in the copulas of each asset's shock."""
+        found = np.full(self.assets.max() + 1, -1)
+        found[self.assets] = originals
+        return found
+
+    def shocks(self, row: int, originals: np.ndarray) -> np.ndarray:
+        """Return a mask of the shocks that a day's focus takes, since a duplicate has none."""
+        return np.isin(np.arange(len(originals)), originals[self.focus[row]]) | self.focus[row]
 
 
 class _ScoredDay(NamedTuple):
@@ -77,110 +96,139 @@ class DependenceStack:
                 )
         self.experts, self.names = dict(experts), list(experts)
         self.runner, self.seed, self.levels = CombinerRunner(combiner, self.names), seed, levels
-        self._overlay = CombinerRunner(auto(), EXPERTS)
         self.columns = ["observed", *table_columns(levels)]
 
-    def start(self, symbols: list[str]) -> DependenceState:
+    def scope(self, panel: AssetPanel, focus: np.ndarray | None = None) -> Scope:
+        """Return the scope of a `focus` that marks each day's assets, or else of all the assets.
+
+        A user's expert always gets all the assets, since it may be written for just those.
+        """
+        focus = np.ones(panel.listed.shape, bool) if focus is None else focus
+        is_own = any(type(e) is not correlations.MovingCorrelation for e in self.experts.values())
+        assets = np.flatnonzero(focus.any(axis=0) | is_own)
+        return Scope(assets, focus[:, assets])
+
+    def start(self, panel: AssetPanel, scope: Scope) -> DependenceState:
         """Return the state before the first day."""
         states, count = [], len(self.names)
         for name, expert in self.experts.items():
             with _expert_errors(name, "at the start"):
-                states.append(expert.init(list(symbols)))
+                states.append(expert.init([panel.symbols[asset] for asset in scope.assets]))
         tables = (np.zeros((0, width)) for width in (count + 1, count, len(self.columns)))
-        combiners = self.runner.first, self._overlay.first
-        return DependenceState(states, *combiners, DuplicateDetector.empty(len(symbols)), *tables)
+        duplicates = DuplicateDetector.empty(len(scope.assets))
+        return DependenceState(states, self.runner.first, np.zeros(0), duplicates, *tables)
 
     @on_one_thread
     def learn(
-        self, state: DependenceState, panel: AssetPanel, holdings: np.ndarray
+        self,
+        state: DependenceState,
+        panel: AssetPanel,
+        scope: Scope,
+        forecaster: PastForecaster | None = None,
     ) -> DependenceState:
-        """Return the state after forecasting, scoring and updating on the panel's new days.
+        """Return the state after scoring and updating on the panel's new days.
 
-        `holdings` has a row of the assets' weights for each day of the panel.
+        With a `forecaster`, each day's copulas also give a row of the portfolio's forecasts.
         """
         first, count = len(state.weights), len(panel.time)
         log_scores, weights, forecasts = (
             np.vstack([table, np.full((count - first, table.shape[1]), np.nan)])
             for table in (state.log_scores, state.weights, state.forecasts)
         )
-        sampler = Sampler(panel.symbols, self.seed, _SCENARIOS)
+        sampler, focus = self._sampler(panel, scope, _SCENARIOS), np.zeros(panel.y.shape, bool)
+        focus[:, scope.assets] = scope.focus[:-1]
+        is_stale = panel.stale(focus)[:, scope.assets]
         for span in spans(count - first, _DAYS_AT_ONCE):
-            state, scored = self._update_experts(state, panel, range(first, count)[span])
+            days = range(first, count)[span]
+            state, scored = self._update_experts(state, panel, scope, is_stale, days)
             if not scored:
                 continue
             rows, scores = [s.row for s in scored], np.array([s.copula_scores for s in scored])
             combiner, log_weights, stacked = self.runner.run(state.combiner, scores)
-            weights[rows] = np.exp(log_weights)
+            state, weights[rows] = state._replace(combiner=combiner), np.exp(log_weights)
             own = np.array([[s.marginal_score] for s in scored])
             log_scores[rows] = own + np.column_stack([scores, stacked])
-            days = []
-            for day in scored:
-                mixture = list(zip(weights[day.row], day.copulas, strict=True))
-                days.append(PastDay(panel, day.row, mixture, day.originals, sampler))
-            overlay, forecasts[rows] = self._forecasts(state.overlay, days, holdings)
-            state = state._replace(combiner=combiner, overlay=overlay)
+            if forecaster:
+                copulas = {}
+                for day in scored:
+                    mixture = list(zip(weights[day.row], day.copulas, strict=True))
+                    copulas[day.row] = Copulas(mixture, scope.sources(day.originals), sampler)
+                overlay, forecasts[rows] = forecaster.rows(state.overlay, copulas)
+                state = state._replace(overlay=overlay)
         return state._replace(log_scores=log_scores, weights=weights, forecasts=forecasts)
 
-    def direct_weight(self, state: DependenceState) -> float:
-        """Return the direct forecast's weight in the next forecast of the assets' average."""
-        return float(self._overlay.weights(state.overlay)[1])
-
-    def mixture(self, state: DependenceState) -> Mixture:
+    def next_copulas(self, state: DependenceState, panel: AssetPanel, scope: Scope) -> Copulas:
         """Return each expert's weight and copula for the next day."""
-        copulas = []
+        copulas, originals = [], state.duplicates.originals()
         for (name, expert), own in zip(self.experts.items(), state.states, strict=True):
+            if (scope.focus[-1] != scope.focus[-2]).any():
+                own = correlations.refocused(expert, own, scope.shocks(-1, originals))
             with _expert_errors(name, "for the next day"):
-                copulas.append(_checked(expert.predict(own), len(state.duplicates.size)))
-        return list(zip(self.runner.weights(state.combiner), copulas, strict=True))
+                copulas.append(_checked(expert.predict(own), len(originals)))
+        mixture = list(zip(self.runner.weights(state.combiner), copulas, strict=True))
+        sampler = self._sampler(panel, scope, _NEXT_SCENARIOS)
+        return Copulas(mixture, scope.sources(originals), sampler)
+
+    def _sampler(self, panel: AssetPanel, scope: Scope, size: int) -> Sampler:
+        """Return a sampler of so many scenarios of the assets in a scope."""
+        return Sampler([panel.symbols[asset] for asset in scope.assets], self.seed, size)
 
     def _update_experts(
-        self, state: DependenceState, panel: AssetPanel, rows: range
+        self,
+        state: DependenceState,
+        panel: AssetPanel,
+        scope: Scope,
+        is_stale: np.ndarray,
+        rows: range,
     ) -> tuple[DependenceState, list[_ScoredDay]]:
         """Score and update the experts on these days, and return the state and the scored days."""
-        states, duplicates, days = list(state.states), state.duplicates, []
+        duplicates, days, steps = state.duplicates, {}, []
         for row in rows:
-            originals, when = duplicates.originals(), f"on {label(panel.time[row])}"
-            duplicates = duplicates.plus(panel.y[row])
-            update_pit = without_duplicates(panel.update_pits[row], duplicates.originals())
-            day = None
-            if panel.scored[row].any():
-                day = _ScoredDay(row, originals, [], [], _marginal_score(panel, row, originals))
-                days.append(day)
-            pit = without_duplicates(np.where(panel.stale[row], np.nan, panel.pit[row]), originals)
-            for index, (name, expert) in enumerate(self.experts.items()):
-                with _expert_errors(name, when):
-                    if day:
-                        day.copulas.append(_checked(expert.predict(states[index]), len(pit)))
-                        day.copula_scores.append(_score(day.copulas[-1], pit))
-                    states[index] = expert.update(states[index], update_pit.copy())
-        return state._replace(states=states, duplicates=duplicates), days
+            originals, focus = duplicates.originals(), scope.focus[row]
+            duplicates = duplicates.plus(panel.y[row, scope.assets])
+            pit = np.where(is_stale[row] | ~focus, np.nan, panel.pit[row, scope.assets])
+            learned = np.where(is_stale[row], np.nan, panel.all_pits[row, scope.assets])
+            pits = (
+                without_duplicates(pit, originals),
+                without_duplicates(learned, duplicates.originals()),
+            )
+            steps.append((row, *pits, scope.shocks(row, originals)))
+            if (panel.scored[row, scope.assets] & focus).any():
+                own = _marginal_score(panel, row, scope.assets, originals)
+                days[row] = _ScoredDay(row, originals, [], [], own)
 
-    def _forecasts(
-        self, state: np.ndarray, days: list[PastDay], holdings: np.ndarray
-    ) -> tuple[np.ndarray, list[list[float]]]:
-        """Return the overlay combiner's new state, and each day's portfolio forecast."""
-        threads = holdings.shape[1] >= 20
-        averages = thread_map(PastDay.average, days, threads)
-        scores = np.array([own.log_scores if own else [np.nan, np.nan] for own in averages])
-        has_two, weights = ~np.isnan(scores[:, 0]), np.zeros_like(scores)
-        state, log_weights, _ = self._overlay.run(state, scores[has_two])
-        weights[has_two] = np.exp(log_weights)
+        def run(at: int) -> tuple[Any, list[tuple[Copula, float]]]:
+            name, own, scored = self.names[at], state.states[at], []
+            expert = self.experts[name]
+            for row, pit, learned, focus in steps:
+                with _expert_errors(name, f"on {label(panel.time[row])}"):
+                    if row and (scope.focus[row] != scope.focus[row - 1]).any():
+                        own = correlations.refocused(expert, own, focus)
+                    if row in days:
+                        copula = _checked(expert.predict(own), len(pit))
+                        scored.append((copula, _score(copula, pit)))
+                    own = correlations.updated(expert, own, learned, focus)
+            return own, scored
 
-        def forecast(at: int) -> list[float]:
-            day = days[at]
-            return day.forecast(holdings[day.row], averages[at], weights[at, 1], self.levels)
+        found = thread_map(run, range(len(self.names)), len(scope.assets) >= _MANY_ASSETS)
+        for _, scored in found:
+            for day, (copula, score) in zip(days.values(), scored, strict=True):
+                day.copulas.append(copula)
+                day.copula_scores.append(score)
+        states = [own for own, _ in found]
+        return state._replace(states=states, duplicates=duplicates), list(days.values())
 
-        return state, thread_map(forecast, range(len(days)), threads)
 
-
-def _marginal_score(panel: AssetPanel, row: int, originals: np.ndarray) -> float:
-    """Return the sum of the assets' own log scores on one day, as a density of log returns.
+def _marginal_score(
+    panel: AssetPanel, row: int, assets: np.ndarray, originals: np.ndarray
+) -> float:
+    """Return the sum of these assets' own log scores on one day, as a density of log returns.
 
     An asset that duplicates another is not counted twice.
     """
-    scores = panel.log_score[row]
+    scores = panel.log_score[row, assets]
     if panel.return_type == "simple":
-        scores = scores + np.log1p(np.maximum(panel.y[row], -1 + 1e-12))
+        scores = scores + np.log1p(np.maximum(panel.y[row, assets], -1 + 1e-12))
     return float(np.nansum(without_duplicates(scores, originals)))
 
 

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from smc_stack.portfolio.core import PortfolioData
+from smc_stack.portfolio.data import PortfolioData
 from smc_stack.portfolio.panel import LONGEST_PAUSE
 from smc_stack.series import label
 
@@ -15,6 +15,7 @@ _MIN_SHARE = 0.7  # warn if no more of the listed assets than this trade on a ty
 def asset_details(data: PortfolioData) -> dict[str, dict[str, Any]]:
     """Return each asset's dates, listing status, missing and stale days, and what it duplicates."""
     panel, originals, assets = data.panel, data.state.duplicates.originals(), {}
+    stale = panel.stale().sum(axis=0)
     for column, symbol in enumerate(panel.symbols):
         traded = np.flatnonzero(panel.traded[:, column])
         assets[symbol] = {
@@ -22,7 +23,7 @@ def asset_details(data: PortfolioData) -> dict[str, dict[str, Any]]:
             "last": label(panel.time[traded[-1]]),
             "listed": bool(panel.listed[-1, column]),
             "missing": int(traded[-1] - traded[0] + 1 - len(traded)),
-            "stale": int(panel.stale[:, column].sum()),
+            "stale": int(stale[column]),
             "copy_of": None if originals[column] == column else panel.symbols[originals[column]],
         }
     return assets
@@ -38,7 +39,11 @@ def portfolio_notes(data: PortfolioData, assets: dict[str, dict[str, Any]]) -> l
             symbol: own["first"] for symbol, own in assets.items() if is_late[symbol]
         },
         f"No price for {LONGEST_PAUSE} days or more, so taken as delisted and left out of the next "
-        "forecast": {s: f"last {own['last']}" for s, own in assets.items() if not own["listed"]},
+        "forecast": {
+            s: f"last {own['last']}"
+            for (s, own), is_needed in zip(assets.items(), data.book.needed[-1], strict=True)
+            if not (own["listed"] or is_needed)
+        },
         "No price on the last day, but still in the next forecast": {
             s: f"last {own['last']}"
             for s, own in assets.items()
@@ -55,7 +60,8 @@ def portfolio_notes(data: PortfolioData, assets: dict[str, dict[str, Any]]) -> l
     }
     notes = [f"{symbol} is left out. {why}" for symbol, why in data.left_out.items()]
     notes += [f"{what}: {named}." for what, each in found.items() if (named := _named(each))]
-    return notes + _general_notes(data) + panel.notes
+    facts = zip(panel.symbols, panel.facts, strict=True)
+    return notes + _general_notes(data) + [f"{s}: {n}." for s, own in facts for n in own.notes]
 
 
 def _named(details: dict[str, Any]) -> str:
@@ -81,10 +87,10 @@ def _general_notes(data: PortfolioData) -> list[str]:
             f"On a typical row only {share:.0%} of the assets have a price, so each row forecasts "
             "just a part of the portfolio. Check that the files' dates and clocks agree."
         )
-    held, first_day = data.holdings, rows.argmax()
-    if held.table is not None and held.is_dated and not held.by_day(panel)[first_day].any():
-        first = label(held.table.index[0])
+    if (first := data.holdings.first_date) and not data.book.weights[rows.argmax()].any():
         notes.append(
-            f"The weights begin on {first}, so the portfolio has forecasts only after that."
+            f"The weights begin on {label(first)}, so the portfolio has forecasts only after that."
         )
+    if cash := [s for s in data.holdings.cash(panel.symbols) if s not in data.book.symbols]:
+        notes.append(f"Taken as cash, which has no risk: {', '.join(cash)}.")
     return notes

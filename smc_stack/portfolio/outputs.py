@@ -5,25 +5,15 @@ from typing import Any
 import numpy as np
 
 from smc_stack.errors import InputError
-from smc_stack.evaluation.annual import annual_entries, steps_per_year
-from smc_stack.portfolio.core import Portfolio, PortfolioData, data_of
-from smc_stack.portfolio.forecast import PortfolioForecast
+from smc_stack.evaluation.annual import annual_entries, coming_times_of, steps_per_year
+from smc_stack.portfolio.alerts import alerts_of
+from smc_stack.portfolio.core import Portfolio, data_of
+from smc_stack.portfolio.forecast import PortfolioForecast, parts_of
+from smc_stack.portfolio.joint import NextDay
 from smc_stack.portfolio.notes import asset_details, portfolio_notes
 from smc_stack.predictive.distribution import summary_of
 from smc_stack.saved.tables import to_csv
 from smc_stack.series import label
-
-
-def next_forecast(portfolio: Portfolio, notes: list[str]) -> PortfolioForecast | None:
-    """Return the next day's forecast, or None, and append any problem with it to `notes`."""
-    try:
-        forecast = portfolio.predict()
-    except InputError as error:
-        notes.append(str(error))
-        return None
-    if not np.isfinite(forecast.std()):
-        notes.append("A holding's tails are too heavy for the portfolio to have a volatility.")
-    return forecast
 
 
 def tables(portfolio: Portfolio, forecast: PortfolioForecast | None) -> dict[str, bytes]:
@@ -36,14 +26,26 @@ def tables(portfolio: Portfolio, forecast: PortfolioForecast | None) -> dict[str
 
 
 def summarise(
-    portfolio: Portfolio, forecast: PortfolioForecast | None, notes: list[str]
-) -> dict[str, Any]:
-    """Return the contents of a portfolio's summary.json."""
+    portfolio: Portfolio, notes: list[str]
+) -> tuple[PortfolioForecast | None, dict[str, Any]]:
+    """Return the next forecast, if there is one, and the contents of summary.json."""
     data, tests, days = data_of(portfolio), portfolio.evaluate(), portfolio.log_scores.index
     *scores, bayes, stacked = tests.scores.to_dict("records")
     weights, assets = data.stack.runner.weights(data.state.combiner), asset_details(data)
-    each = zip(data.stack.names, scores, weights, _experts_next(portfolio, forecast), strict=True)
-    return {
+    forecast, day, alerts = None, None, alerts_of(data)
+    try:
+        day = parts_of(forecast := data.predict())[0]
+    except InputError as error:
+        notes, alerts = [*notes, str(error)], [*alerts, str(error)]
+    if day and not np.isfinite(day.volatility):
+        notes = [*notes, "A holding's tails are too heavy for the portfolio to have a volatility."]
+    if day and len(day.closed):
+        closed = ", ".join(data.panel.symbols[asset] for asset in day.closed)
+        notes = [*notes, f"Closed on the next day, and so without risk on it: {closed}."]
+    coming = _experts_next(day, data.stack.levels) if day else [None] * len(weights)
+    each = zip(data.stack.names, scores, weights, coming, strict=True)
+    direct = day and (day.shift or day.direct)
+    return forecast, {
         "series": "portfolio",
         "observations": len(data.panel.time),
         "scored": len(days),
@@ -60,33 +62,38 @@ def summarise(
         "value_at_risk": tests.value_at_risk.to_dict("index"),
         "expected_shortfall": tests.expected_shortfall.to_dict(),
         "assets": assets,
-        "average_stack_weight": data.joint.direct_weight if forecast and data.joint.shift else 0.0,
+        "average_stack_weight": direct.weight if direct else 0.0,
         "return_type": "change" if data.panel.return_type == "change" else "simple",
-        **(annual_entries(_steps_per_year(data, forecast), forecast.std()) if forecast else {}),
+        **(annual_entries(_steps_per_year(day), day.volatility) if day else {}),
+        "next_time": day and _next_time(day),
+        "alerts": alerts,
+        "calendar": data.remembered["calendar"],
+        "base_currency": data.holdings.base,
+        "gross_weight": np.abs(data.book.weights[-1]).sum(),
     }
 
 
-def _steps_per_year(data: PortfolioData, forecast: PortfolioForecast) -> int | None:
+def _next_time(day: NextDay) -> str | None:
+    """Return the label of the time that is being forecast, or None if the rows are undated."""
+    coming = coming_times_of(day.panel.time, 1) if day.day is None else [day.day]
+    return None if coming is None else label(coming[0])
+
+
+def _steps_per_year(day: NextDay) -> int | None:
     """Return the trading days in a year by which to annualise a portfolio, or None if unknown.
 
     Holdings may trade on different calendars, so each counts by the square of its risk.
     """
-    panel, joint = data.panel, data.joint
-    sizes = np.abs(forecast.holdings.to_numpy()) * joint.marginals.size
+    panel, joint = day.panel, day.joint
+    sizes = np.abs(day.exposure.loadings) * joint.marginals.size
     steps = [steps_per_year(panel.time[panel.traded[:, a]]) for a in joint.assets[sizes > 0]]
-    if None in steps:
+    if None in steps or not steps:
         return None
     return round(np.average(np.array(steps, float), weights=sizes[sizes > 0] ** 2))
 
 
-def _experts_next(portfolio: Portfolio, forecast: PortfolioForecast | None) -> list[Any]:
+def _experts_next(day: NextDay, levels: tuple[float, ...]) -> list[Any]:
     """Return the portfolio's next risk numbers under each dependence expert alone."""
-    data = data_of(portfolio)
-    if forecast is None:
-        return [None] * len(data.stack.names)
-    joint, weights, found = data.joint, forecast.holdings.to_numpy(), []
-    for _, copula in joint.mixture:
-        scenarios = joint.sampler.draw([(1.0, copula)], joint.sources, joint.marginals, weights)
-        curves = scenarios.of_portfolio(weights, joint.marginals, joint.shift)
-        found.append(summary_of(curves, data.stack.levels).to_dict())
-    return found
+    copulas = day.joint.copulas
+    alone = (copulas._replace(mixture=[(1.0, copula)]) for _, copula in copulas.mixture)
+    return [summary_of(day.curves_under(own), levels).to_dict() for own in alone]

@@ -4,7 +4,7 @@ A forecast is kept as a summary: its mean, its volatility and its quantiles at `
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
@@ -16,12 +16,30 @@ from smc_stack.errors import InputError
 from smc_stack.predictive.gains import gains
 from smc_stack.predictive.levels import QUANTILE_GRID
 from smc_stack.saved import legacy
+from smc_stack.saved.source import SavedSource
 from smc_stack.saved.state import Snapshot
+from smc_stack.series import days_of, is_daily
 
 LONGEST_PAUSE = 10  # days without a price, after which an asset counts as delisted
+FROZEN_ROWS = 3  # so many zero returns in a row are taken for a frozen price
 SUMMARY_WIDTH = 2 + len(QUANTILE_GRID)
 _PIT_CLIP = 1e-7
-_FULL_DAY = 0.8  # the share of the listed assets whose average stands for them all
+_RECENT_ROWS = 40  # these show on which days of the week an asset trades
+
+
+class AssetFacts(NamedTuple):
+    """This holds what a portfolio knows of one asset, apart from its returns and forecasts."""
+
+    return_type: str
+    prices: pd.Series | None
+    currency: str | None
+    """This is the currency of its prices, if their source says."""
+    zero_since: str | None
+    """If its prices end in zeros, this is the time of the first."""
+    bad_prices: list[tuple[int, int]]
+    """These count its own rows: that of each bad price, and the one that took the move back."""
+    notes: list[str]
+    alerts: list[str]
 
 
 class AssetForecasts(NamedTuple):
@@ -36,11 +54,14 @@ class AssetForecasts(NamedTuple):
     pit: np.ndarray
     summaries: np.ndarray
     """Each row has a forecast's mean, volatility and quantiles. The last is the next day's."""
-    return_type: str
-    notes: list[str]
+    factors: np.ndarray
+    """The market layer widened each of those forecasts by this factor, as for an announcement."""
+    facts: AssetFacts
 
     @classmethod
-    def of(cls, run: Snapshot, return_type: str, where: str) -> "AssetForecasts":
+    def of(
+        cls, run: Snapshot, source: SavedSource, alerts: list[str], where: str
+    ) -> "AssetForecasts":
         """Return the forecasts in an asset's saved run. `where` names that run in an error."""
         seen = run.seen
         rows = run.history and legacy.named_history(run.history(), run.settings.levels, None)
@@ -54,8 +75,17 @@ class AssetForecasts(NamedTuple):
             [rows[f"forecasts/{n}"] for n in ("mean", "volatility", "quantiles")]
         )
         summaries[-1] = run.arrays.get("next", np.nan)
+        factors, bad_prices = np.ones(len(summaries)), []
+        if run.settings.market and run.market and run.values is not None:
+            [coming] = run.market.coming([None])
+            last = run.market.adjustment(coming.bar, coming.season, coming.announced).factor
+            factors[scored], factors[-1] = run.values[scored, 1], last
+            bad_prices = [(e.first, e.last) for e in run.market.events if e.kind == "suspect_price"]
         notes = [f"its expert {name!r} {why}" for name, why in run.failures.items()]
-        return cls(seen.time, seen.y, log_score, pit, summaries, return_type, notes)
+        found, return_type = source.spec.found, source.spec.options.get("return_type", "log")
+        read = source.prices, found.get("currency"), found.get("zero_since")
+        facts = AssetFacts(return_type, *read, bad_prices, notes, alerts)
+        return cls(seen.time, seen.y, log_score, pit, summaries, factors, facts)
 
 
 @dataclass
@@ -72,10 +102,9 @@ class AssetPanel:
     pit: np.ndarray
     summaries: np.ndarray
     """Each cell has a forecast's mean, volatility and quantiles. The last row is the next day."""
-    return_type: str
-    notes: list[str]
-    average_summaries: np.ndarray | None = None
-    """These are the same numbers, or NaN, from a stack that is run on the assets' `average`."""
+    factors: np.ndarray
+    """The market layer widened each of those forecasts by this factor."""
+    facts: list[AssetFacts]
 
     @classmethod
     def of(cls, assets: Mapping[str, AssetForecasts]) -> "AssetPanel":
@@ -84,17 +113,23 @@ class AssetPanel:
         time = _calendar(assets)
         y, log_score, pit = np.full((3, len(time), len(assets)), np.nan)
         summaries = np.full((len(time) + 1, len(assets), SUMMARY_WIDTH), np.nan, np.float32)
+        factors = np.ones(summaries.shape[:2])
         for column, own in enumerate(assets.values()):
             rows = time.get_indexer(own.time)
             y[rows, column], log_score[rows, column] = own.y, own.log_score
             pit[rows, column] = own.pit.clip(_PIT_CLIP, 1 - _PIT_CLIP)
             summaries[[*rows, -1], column] = own.summaries
-        kinds = {own.return_type: symbol for symbol, own in assets.items()}
+            factors[[*rows, -1], column] = own.factors
+        kinds = {own.facts.return_type: symbol for symbol, own in assets.items()}
         if len(kinds) > 1:
             found = " and ".join(f"{symbol!r} has {kind}" for kind, symbol in kinds.items())
             raise InputError(f"The assets differ in --return-type: {found}. Pass the same for all.")
-        notes = [f"{symbol}: {note}." for symbol, own in assets.items() for note in own.notes]
-        return cls(list(assets), time, y, log_score, pit, summaries, next(iter(kinds)), notes)
+        facts = [own.facts for own in assets.values()]
+        return cls(list(assets), time, y, log_score, pit, summaries, factors, facts)
+
+    @property
+    def return_type(self) -> str:
+        return self.facts[0].return_type
 
     @cached_property
     def traded(self) -> np.ndarray:
@@ -119,42 +154,45 @@ class AssetPanel:
         return np.vstack([listed, listed[-1]])
 
     @cached_property
-    def average(self) -> pd.Series:
-        """Return the assets' equal-weighted return on the days when most of them trade."""
-        counted = np.where(self.scored.any(axis=1, keepdims=True), self.scored, self.traded)
-        counts = counted.sum(axis=1)
-        is_full = counts >= np.maximum(_FULL_DAY * self.listed[:-1].sum(axis=1), 2)
-        # Sorted, so that its rounding does not depend on the order of the assets.
-        each = np.sort(np.where(counted, gains(self.y, self.return_type), 0.0))
-        mean = (each.cumsum(axis=1)[:, -1] / counts)[is_full]
-        return pd.Series(np.log1p(mean) if self.return_type == "log" else mean, self.time[is_full])
+    def gains(self) -> np.ndarray:
+        """Return each day's gain on a unit of each asset, which is zero without a price.
 
-    def with_average(self, own: AssetForecasts) -> "AssetPanel":
-        """Return the panel with the forecasts of a stack that was run on the assets' average."""
-        summaries = np.full((len(self.time) + 1, SUMMARY_WIDTH), np.nan, np.float32)
-        summaries[[*self.time.get_indexer(own.time), -1]] = own.summaries
-        return replace(self, average_summaries=summaries)
+        An asset whose prices end in zeros loses everything on the first of those days.
+        """
+        found = np.nan_to_num(gains(self.y, self.return_type))
+        for column, own in enumerate(self.facts):
+            if own.zero_since and (row := self.first_row_from(own.zero_since)) < len(found):
+                found[row, column] = -1.0
+        return found
 
-    def average_summary(self, row: int) -> np.ndarray | None:
-        """Return the mean, volatility and quantiles forecast for the average on a day, if any."""
-        if self.average_summaries is None or not np.isfinite(self.average_summaries[row]).all():
-            return None
-        return self.average_summaries[row][None]
+    def first_row_from(self, time: str) -> int:
+        """Return the first row on or after a date, which may lie past the last row."""
+        return int(self.days.searchsorted(days_of(pd.DatetimeIndex([time]))[0]))
 
     @cached_property
-    def stale(self) -> np.ndarray:
+    def days(self) -> np.ndarray:
+        """Return each row's local date in days since 1970, or NaN if the rows have no dates."""
+        return days_of(self.time)
+
+    @cached_property
+    def zero_runs(self) -> np.ndarray:
+        """Return how many of each asset's returns in a row have been zero, up to each day."""
+        zeros = (self.y == 0).cumsum(axis=0)
+        return zeros - np.maximum.accumulate(zeros * (np.abs(self.y) > 0))
+
+    def stale(self, focus: np.ndarray | bool = True) -> np.ndarray:
         """Return a mask of the zero returns that say nothing about dependence.
 
-        Those are zeros that follow a zero, and zeros on a day when most prices are unchanged.
+        Those are zeros that follow a zero, and zeros on a day when most prices are unchanged. Only
+        the assets in `focus` count towards that majority.
         """
         is_zero = self.y == 0
-        was_zero = pd.DataFrame(self.y).ffill().shift().to_numpy() == 0
-        is_closed = 2 * is_zero.sum(axis=1, keepdims=True) > self.traded.sum(axis=1, keepdims=True)
-        return is_zero & (was_zero | is_closed)
+        zeros, prices = ((own & focus).sum(axis=1, keepdims=True) for own in (is_zero, self.traded))
+        return is_zero & ((self.zero_runs > 1) | (2 * zeros > prices))
 
     @cached_property
-    def update_pits(self) -> np.ndarray:
-        """Return the PITs that update the dependence experts, with NaN for stale prices.
+    def all_pits(self) -> np.ndarray:
+        """Return a PIT for every return, so that dependence is learned in a warm-up too.
 
         An asset in its warm-up has no forecast, so its PITs come from a Student t that is scaled to
         its returns so far.
@@ -163,7 +201,63 @@ class AssetPanel:
         squares, counts = np.nancumsum(self.y**2, axis=0), self.traded.cumsum(axis=0)
         sizes = np.sqrt(squares[rows, columns] / counts[rows, columns]) + 1e-300
         pit[rows, columns] = special.stdtr(5, np.sqrt(5 / 3) * self.y[rows, columns] / sizes)
-        return np.where(self.stale, np.nan, pit)
+        return pit
+
+    def summaries_on(self, row: int, assets: np.ndarray) -> np.ndarray:
+        """Return these assets' forecasts of a past day, on which at least one of them has one.
+
+        An asset in its warm-up gets a Student t that is scaled to its earlier returns, and at first
+        to the widest of the other forecasts.
+        """
+        found, is_scored = self.summaries[row, assets], self.scored[row, assets]
+        for at in np.flatnonzero(~is_scored):
+            past = self.y[:row, assets[at]][self.traded[:row, assets[at]]]
+            widest = np.ptp(found[is_scored, 2:][:, np.isin(QUANTILE_GRID, (0.05, 0.95))], axis=1)
+            size = np.sqrt((past @ past + 2 * (widest.max() / 3) ** 2) / (len(past) + 2))
+            found[at] = 0, size, *(size * special.stdtrit(4, QUANTILE_GRID) / np.sqrt(2))
+        return found
+
+    def next_summaries(self, assets: np.ndarray) -> np.ndarray:
+        """Return these assets' next forecasts.
+
+        A model may take a frozen price for calm. Such an asset keeps its forecast from before the
+        price froze, if that was wider.
+        """
+        found = self.summaries[-1, assets]
+        for at in np.flatnonzero(self.zero_runs[-1, assets] >= FROZEN_ROWS):
+            rows = np.flatnonzero(self.traded[:, assets[at]])
+            before = self.summaries[rows[-self.zero_runs[-1, assets[at]]], assets[at]]
+            found[at] = before if before[1] > found[at, 1] else found[at]
+        return found
+
+    def levels(self, asset: int) -> np.ndarray | None:
+        """Return an asset's last price before each day and the next, or None if it has no prices.
+
+        Days before its first return get the price that this starts from.
+        """
+        prices, own = self.facts[asset].prices, self.y[self.traded[:, asset], asset]
+        if prices is None:
+            return None
+        values = prices.to_numpy()[-len(own) - 1 :]
+        # A run keeps only the prices that are on the scale of its newest file.
+        growth = 1 + gains(own[: len(own) + 1 - len(values)], self.return_type)
+        values = np.append(values[0] / growth[::-1].cumprod()[::-1], values)
+        return values[np.append(0, self.traded[:, asset].cumsum())]
+
+    def coming_days(self, assets: np.ndarray, count: int) -> tuple[pd.Index | None, np.ndarray]:
+        """Return the next days on which any of these assets usually trades, and which ones do.
+
+        If the rows are not daily, no days are given, and every asset trades at every step.
+        """
+        rows = [np.flatnonzero(self.traded[:, asset])[-_RECENT_ROWS:] for asset in assets]
+        if not all(is_daily(self.time[own]) for own in rows):
+            return None, np.ones((count, len(assets)), bool)
+        counts = np.array([np.bincount(self.time[own].day_of_week, minlength=7) for own in rows])
+        trades = (4 * counts > counts.max(axis=1, keepdims=True)).T
+        last = self.time[self.traded[:, assets].any(axis=1)][-1].tz_localize(None).normalize()
+        days = pd.date_range(last, periods=7 * count + 1)[1:]
+        days = days[trades[days.day_of_week].any(axis=1)][:count]
+        return days, trades[days.day_of_week]
 
 
 def _on_local_dates(assets: Mapping[str, AssetForecasts]) -> Mapping[str, AssetForecasts]:

@@ -1,26 +1,29 @@
 """This module converts a portfolio's dependence state to plain data, and resumes from that.
 
-Dependence is quick to fit beside the assets' filters. So if any input of an earlier day has
-changed, such as a weight, a late price or the list of assets, all the days are run again.
+If any input of an earlier day has changed, such as a weight, a late price or the list of assets,
+all the days are run again. No asset's own forecasts are.
 """
 
 import hashlib
 import json
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 import jax
 import numpy as np
 
 from smc_stack.combiners.catalogue import recipe_of
-from smc_stack.portfolio.core import PortfolioData
 from smc_stack.portfolio.correlations import MovingCorrelation
+from smc_stack.portfolio.data import Learned, PortfolioData
 from smc_stack.portfolio.holdings import Holdings
-from smc_stack.portfolio.learning import DependenceStack, DependenceState
-from smc_stack.portfolio.panel import AssetPanel
+from smc_stack.portfolio.learning import DependenceStack
+from smc_stack.protocols import under
+from smc_stack.reading.holdings import HoldingsTable
 from smc_stack.saved.portfolio import SavedPortfolio
 from smc_stack.saved.tables import to_json
 from smc_stack.saved.times import pack_times
+
+_PREFIXES = "progress/", "held/"  # of the arrays of the two runs in `Learned`
 
 
 def settings_of(stack: DependenceStack) -> dict[str, Any]:
@@ -44,36 +47,83 @@ def is_built_in(settings: dict[str, Any]) -> bool:
 
 def packed(data: PortfolioData) -> SavedPortfolio:
     """Return a portfolio's settings, holdings and dependence state in the form that is saved."""
-    settings, panel = settings_of(data.stack), data.panel
-    leaves = jax.tree.leaves(data.state) if is_built_in(settings) else []
+    settings, table = settings_of(data.stack), data.holdings.table
+    arrays = {
+        f"{prefix}{position}": leaf
+        for prefix, state in zip(_PREFIXES, data.learned, strict=True)
+        for position, leaf in enumerate(jax.tree.leaves(state) if is_built_in(settings) else [])
+    }
+    about = table and {
+        k: v for k, v in table._asdict().items() if k not in ("amounts", "description")
+    }
+    days = len(data.panel.time)
     return SavedPortfolio(
-        panel.symbols,
+        data.panel.symbols,
         dict(data.left_out),
         settings,
-        _digest(panel, data.holdings.by_day(panel), len(panel.time)),
-        data.holdings.table,
-        {f"progress/{position}": leaf for position, leaf in enumerate(leaves)},
+        _digest(data, days, True),
+        table and table.amounts,
+        arrays,
+        _digest(data, days, False),
+        about,
+        dict(data.remembered),
+        data.average is not None,
     )
 
 
-def resumed(
-    saved: SavedPortfolio | None, stack: DependenceStack, panel: AssetPanel, holdings: Holdings
-) -> DependenceState:
-    """Return the dependence state after all the days, continuing the saved one if it is valid."""
-    state, by_day = stack.start(panel.symbols), holdings.by_day(panel)
-    if saved and saved.arrays and saved.settings == settings_of(stack):
-        earlier = jax.tree.unflatten(jax.tree.structure(state), saved.arrays.values())
-        if saved.inputs == _digest(panel, by_day, len(earlier.weights)):
-            state = earlier
-    return stack.learn(state, panel, by_day)
+def saved_holdings(saved: SavedPortfolio) -> Holdings:
+    """Return the holdings of a saved portfolio."""
+    plain: Any = {
+        "kind": "weight",
+        "currencies": {},
+        "value_currencies": {},
+        "cash": [],
+        "position": None,
+    }
+    about = saved.about_holdings or plain
+    table = (
+        None if saved.holdings is None else HoldingsTable(saved.holdings, **about, description="")
+    )
+    return Holdings(table, saved.remembered.get("base_currency"))
 
 
-def _digest(panel: AssetPanel, holdings: np.ndarray, days: int) -> str:
+def resumed(saved: SavedPortfolio | None, data: PortfolioData) -> PortfolioData:
+    """Return the data after all the days, continuing each saved state that is still valid.
+
+    Version 1.1's forecast of the average is kept only while no earlier day has changed.
+    """
+    earlier = Learned()
+    if saved and saved.arrays and saved.settings == settings_of(data.stack):
+        first, leaves = data.first_states(), [under(own, saved.arrays) for own in _PREFIXES]
+        structure = jax.tree.structure(first.everything)
+        found = Learned(
+            *(jax.tree.unflatten(structure, own.values()) if own else None for own in leaves)
+        )
+        days = len(found.everything.weights) if found.everything else 0
+        if saved.inputs == _digest(data, days, True) and bool(found.held) == bool(first.held):
+            return data.after(found)
+        if first.held and saved.market_inputs == _digest(data, days, False):
+            earlier = Learned(found.everything)
+    return replace(data, average=None).after(earlier)
+
+
+def _digest(data: PortfolioData, days: int, with_book: bool) -> str:
     """Return a hash of the inputs of the first `days` days, to detect a change to the past."""
+    panel, book = data.panel, data.book
     digest = hashlib.sha256(to_json([panel.symbols, panel.return_type]))
-    times, _ = pack_times(panel.time)
-    average = [] if panel.average_summaries is None else [panel.average_summaries]
-    for table in (times, panel.y, panel.pit, panel.log_score, holdings, *average):
+    tables = [pack_times(panel.time)[0], panel.y, panel.pit, panel.log_score]
+    if with_book and data.average is not None:
+        tables += [
+            book.weights,
+            *[data.average] * bool(np.isfinite(data.average[: days + 1]).any()),
+        ]
+    elif with_book:
+        tables += [book.weights, panel.gains]
+        scope = data.stack.scope(panel, data.focus)
+        digest.update(to_json([scope.assets.tolist(), book.symbols]))
+    if with_book and book.powers is not None:
+        digest.update(book.powers.tobytes())
+    for table in tables:
         # NaN has many bit patterns, which would hash differently.
         own = np.nan_to_num(table[:days], nan=-1e30) if table.dtype.kind == "f" else table[:days]
         digest.update(own.tobytes())

@@ -16,6 +16,7 @@ from scipy import special
 
 from smc_stack.compute import derive_seed
 from smc_stack.errors import InputError
+from smc_stack.portfolio.book import Exposure
 from smc_stack.portfolio.copulas import (
     NORMAL_DEGREES,
     Copula,
@@ -23,6 +24,7 @@ from smc_stack.portfolio.copulas import (
     cholesky_of,
     components_of,
 )
+from smc_stack.portfolio.direct import Direct
 from smc_stack.predictive.curves import Curves
 from smc_stack.predictive.gains import bounded_gains
 from smc_stack.predictive.levels import QUANTILE_GRID
@@ -68,25 +70,6 @@ class Marginals:
         return gains.clip(self.gains[:, _BULK], self.gains[:, -1 - _BULK])
 
 
-class Shift(NamedTuple):
-    """A shift moves every asset along its beta, to change the distribution of their average.
-
-    `mean` and `variance` are the amounts that it adds to the average's mean and variance.
-    """
-
-    betas: np.ndarray
-    averages: np.ndarray
-    moves: np.ndarray
-    """A scenario whose average gain is `averages[i]` has that average moved by `moves[i]`."""
-    mean: float
-    variance: float
-
-    def applied(self, gains: np.ndarray) -> np.ndarray:
-        """Return the gains, by scenario and asset, after the shift."""
-        moves = np.interp(gains.mean(axis=1), self.averages, self.moves)
-        return gains + np.outer(moves, self.betas)
-
-
 class Scenarios(NamedTuple):
     """These are joint outcomes of the assets' gains, each with its probability in `chances`."""
 
@@ -94,30 +77,35 @@ class Scenarios(NamedTuple):
     """This has a row for each scenario and a column for each asset."""
     chances: np.ndarray
 
-    def curves(self, weights: np.ndarray, mean: float, variance: float) -> Curves:
-        """Return the distribution of the gains' weighted sum, with the given mean and variance."""
-        return Curves.of_draws(self.gains @ weights, self.chances, mean, variance)
+    def moments(self, loadings: np.ndarray, marginals: Marginals) -> tuple[float, float]:
+        """Return a weighted sum's mean and variance, made to agree with the assets' forecasts."""
+        variance = np.inf
+        if np.isfinite(marginals.stretch).all():
+            variance = self.variance(marginals.bulk(self.gains) @ (loadings * marginals.stretch))
+        return loadings @ marginals.mean, variance
 
-    def shifted(self, shift: Shift | None) -> "Scenarios":
-        """Return the scenarios after a shift along the assets' betas, if one is given."""
-        return self._replace(gains=shift.applied(self.gains)) if shift else self
+    def variance(self, values: np.ndarray) -> float:
+        """Return the variance of one value for each scenario."""
+        return (values - values @ self.chances) ** 2 @ self.chances
+
+    def ranks(self, values: np.ndarray) -> np.ndarray:
+        """Return the probability below each of one value for each scenario, and half its own."""
+        order, found = np.argsort(values, kind="stable"), np.empty(len(values))
+        found[order] = self.chances[order].cumsum() - self.chances[order] / 2
+        return found
 
     def of_portfolio(
-        self, weights: np.ndarray, marginals: Marginals, shift: Shift | None
+        self, exposure: Exposure, marginals: Marginals, direct: Direct | None = None
     ) -> Curves:
-        """Return the distribution of a portfolio's gain, after any shift of the scenarios.
-
-        Its mean and variance are made to agree with the assets' marginal forecasts.
-        """
-        mean, variance = weights @ marginals.mean, np.inf
-        if np.isfinite(marginals.stretch).all():
-            bulk = marginals.bulk(self.gains) @ (weights * marginals.stretch)
-            variance = (bulk - bulk @ self.chances) ** 2 @ self.chances
-        if shift:
-            beta = weights @ shift.betas
-            mean += beta * shift.mean
-            variance = max(variance + beta**2 * shift.variance, 0.01 * variance)
-        return self.shifted(shift).curves(weights, mean, variance)
+        """Return the distribution of a portfolio's gain, blended with any direct forecast."""
+        returns = exposure.converted(self.gains) @ exposure.weights
+        moments = self.moments(exposure.loadings, marginals)
+        if direct:
+            returns, moments = (
+                direct.blended(returns, self.ranks(returns)),
+                direct.moments(*moments),
+            )
+        return Curves.of_draws(returns, self.chances, *moments)
 
     def tail_means(self, weights: np.ndarray, level: float) -> np.ndarray:
         """Return each asset's mean gain over the scenarios in the portfolio's tail at `level`.
@@ -139,6 +127,10 @@ class Sampler:
     def __init__(self, symbols: Sequence[str], seed: int, size: int) -> None:
         self.symbols, self.seed, self.size = list(symbols), seed, size
         self._latest: tuple[tuple[int, ...], np.ndarray] = (), np.zeros(0)
+
+    def of_size(self, size: int) -> "Sampler":
+        """Return a sampler of the same assets that draws another number of scenarios."""
+        return Sampler(self.symbols, self.seed, size)
 
     def draw(
         self, mixture: Mixture, sources: np.ndarray, marginals: Marginals, weights: np.ndarray

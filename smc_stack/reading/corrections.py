@@ -6,12 +6,12 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from smc_stack.errors import warn
+from smc_stack.errors import InputError, warn
 from smc_stack.reading import numbers
 from smc_stack.reading.options import Options
 from smc_stack.reading.step4_table import Column, Table
 from smc_stack.reading.words import words_of
-from smc_stack.series import days_of, label
+from smc_stack.series import days_of, is_daily, label
 
 _CLEAR_RATIO = np.log(1.3)  # the prices show whether a split this large has been applied
 _LONGEST_HOLIDAY = 4  # in rows; further unchanged prices are a halt
@@ -33,6 +33,10 @@ class Corrections(NamedTuple):
     last_time: str | None = None
     """The time of the last row, in a series of which that may have been left out."""
     remark: str = ""
+    skips_weekends: bool = False
+    """Whether the series trades on weekends, whose rows were merged into Monday's."""
+    zero_since: str | None = None
+    """If the prices end in zeros, the time of the first."""
 
     def shares_since_first(self, times: pd.Index) -> np.ndarray:
         """Return how many shares one from before every applied split has become, at these times."""
@@ -93,10 +97,43 @@ def corrected(
         remarks += [f"without the move at {len(rolls)} roll(s) to another contract"] * bool(
             len(rolls)
         )
+    is_continued = options.last_day is not None
+    if is_dated and options.weekdays_only and (is_continued or is_daily(series.index)):
+        is_weekend = np.asarray(pd.DatetimeIndex(series.index).day_of_week) > 4
+        if is_continued or (is_weekend & stays).any():
+            if kind == "returns":
+                values, stays = _merged_into_mondays(series, stays, options)
+            stays, done = stays & ~is_weekend, done._replace(skips_weekends=True)
+            remarks += ["with weekends counted towards Monday"]
     if is_dated and (done.contracts or done.closed_days):
         done = done._replace(last_time=series.index[-1].isoformat())
     done = done._replace(remark="".join(f", {own}" for own in remarks))
     return pd.Series(values, series.index, name=series.name)[stays], stays, done
+
+
+def _merged_into_mondays(
+    returns: pd.Series, stays: np.ndarray, options: Options
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return returns in which each weekday's takes in any weekend before it, and the rows to keep.
+
+    A first Monday is dropped if the file lacks its Saturday.
+    """
+    weekday = np.asarray(pd.DatetimeIndex(returns.index).day_of_week)
+    groups, unit = np.append(0, (weekday[:-1] <= 4).cumsum()), 100.0 if options.percent else 1.0
+    if options.return_type == "simple":
+        merged = unit * ((1 + returns / unit).groupby(groups).cumprod() - 1)
+    else:
+        merged = returns.groupby(groups).cumsum()
+    is_first = np.append(True, groups[1:] != groups[:-1])
+    is_partial = (groups == 0) & (weekday[0] in (6, 0)) & (weekday <= 4)
+    if (
+        options.last_day is not None
+        and (days_of(returns.index)[is_partial] > options.last_day).any()
+    ):
+        raise InputError(
+            "Monday's return takes in the weekend's, so the new rows must start by Saturday."
+        )
+    return np.where(is_first, returns, merged), stays & ~is_partial
 
 
 def _open_days(

@@ -56,7 +56,8 @@ def _number_pattern(decimal: str) -> str:
     grouped = rf"[1-9]\d{{0,2}}(?:{group}\d{{2,3}})*{group}\d{{3}}(?:[{decimal}]\d*)?"
     # Only a number with no thousands mark has an exponent, so 2.197e-05 has a decimal point.
     plain = rf"(?:\d+(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:[eE][-+]?\d+)?"
-    return rf"[-+]?(?:{plain}|{grouped}|inf)"
+    # Arrow cannot convert the digits of other scripts, which Python's \d matches.
+    return rf"[-+]?(?:{plain}|{grouped}|inf)".replace(r"\d", "[0-9]")
 
 
 def decimal_mark(cells: pd.Series) -> str | None:

@@ -40,6 +40,10 @@ class Options:
     """This is false if it was read before splits, rolls and filled days were corrected."""
     splits: Sequence[tuple[int, float]] = ()
     """These are the splits that the user stated: each date, in days since 1970, and its ratio."""
+    weekdays_only: bool = False
+    """This says whether a daily series' moves over a weekend count towards Monday's return."""
+    last_day: float | None = None
+    """This is the date of the run's last row so far, in days since 1970."""
 
     def __post_init__(self) -> None:
         check_choice("--return-type", self.return_type, ("log", "simple", "change"))

@@ -147,8 +147,13 @@ def _find_separator(lines: list[str]) -> str | None:
     return " " if width > 1 and share > 0.4 else None
 
 
-def from_text(content: bytes, encoding: str | None, separator: str | None) -> Grid:
-    """Split a delimited text file into a grid, inferring any encoding or separator not given."""
+def from_text(
+    content: bytes, encoding: str | None, separator: str | None, keeps_all: bool = False
+) -> Grid:
+    """Split a delimited text file into a grid, inferring any encoding or separator not given.
+
+    The grid is as wide as the usual line or, with `keeps_all`, as the widest.
+    """
     text, encoding = decode(content, encoding)
     head = text[:_SAMPLE].lstrip()
     if not head and not text.strip():
@@ -184,6 +189,9 @@ def from_text(content: bytes, encoding: str | None, separator: str | None) -> Gr
     width = _usual_width(lines, delimiter)[0] if separator == " " else _full_width(lines, delimiter)
     check_width(width)
     columns, widths = _parse(text, delimiter, width)
+    if keeps_all and widths.max() > width:
+        check_width(int(widths.max()))
+        columns, widths = _parse(text, delimiter, int(widths.max()))
     return Grid(columns, np.arange(1, len(widths) + 1), widths, separator, form)
 
 
@@ -252,6 +260,16 @@ def _trimmed(columns: list[pa.Array]) -> list[pa.Array]:
         for pattern in (r'^="(.*)"$', r"^'([-+\d.][^']*)'?$"):
             columns[position] = pc.replace_substring_regex(columns[position], pattern, r"\1")
     return columns
+
+
+def sheet_names(content: bytes) -> list[str]:
+    """Return the names of a workbook's sheets, or none if it cannot be read."""
+    from python_calamine import CalamineError, CalamineWorkbook
+
+    try:
+        return CalamineWorkbook.from_filelike(io.BytesIO(content)).sheet_names
+    except CalamineError:
+        return []
 
 
 def from_workbook(content: bytes, sheet: str | None) -> Grid:

@@ -174,13 +174,15 @@ def interpret(table: Table, options: Options) -> Reading:
         if options.return_type == "change"
         else meaning.guess_kind(cells.values[rows[before:]], column, table)
     )
-    values, halts = cells.values[rows], 0
+    values, halts, zero_since = cells.values[rows], 0, None
     kept = np.arange(len(rows)) >= before
     if kind == "prices":
         is_ratio = options.return_type != "change"
         halted = np.zeros(len(rows), bool)
         if is_ratio and options.missing is None:
             halted = meaning.is_halted(values)
+        if halted[-1] and timeline.is_dated:
+            zero_since = times[np.flatnonzero(~halted)[-1] + 1].isoformat()
         kept, halts = kept & ~halted, int(halted[before:].sum())
         if is_ratio and (row := first_true(kept & (values <= 0))) is not None:
             raise _not_positive_error(table.where(rows[row]), times[row], values[row], values[kept])
@@ -196,6 +198,7 @@ def interpret(table: Table, options: Options) -> Reading:
     ):
         raise InputError("Splits are for dated prices that become log or simple returns.")
     series, stays, done = corrected(series, kind, table, options)
+    done = done._replace(zero_since=zero_since)
     if series.empty:
         raise TooLittleDataError("It has only days on which there was no trading.")
     if options.missing is None:

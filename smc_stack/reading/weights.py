@@ -1,6 +1,8 @@
 """This module reads a portfolio's weights: one for each symbol, or a set for each date."""
 
 import re
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -9,10 +11,10 @@ import pandas as pd
 from smc_stack.errors import InputError, first_true
 from smc_stack.reading import step5_roles as roles
 from smc_stack.reading.options import Options
-from smc_stack.reading.step4_table import Column, Table, about, is_file, read_table
+from smc_stack.reading.step4_table import Column, Table, is_file
 from smc_stack.reading.step6_timeline import read_times
 from smc_stack.reading.words import other_words
-from smc_stack.series import clock, from_polars, label
+from smc_stack.series import clock, label
 
 _SHORT = r"(?i)short|sell"
 _NOT_WEIGHTS = re.compile(r"(?i)price|close|shares|quantity|qty|units")
@@ -20,39 +22,43 @@ _LARGEST = 1e18  # more than any amount of money, and its square does not overfl
 _FORMS = "Give the columns symbol,weight; or date,symbol,weight; or a date and one for each symbol."
 
 
-def read_weights(source: Any) -> pd.DataFrame:
-    """Read portfolio weights as a table with a column for each symbol.
-
-    It has a row for each date, or a single row if the weights are undated.
-    """
-    source = from_polars(source)
+def as_table(source: Any) -> Any:
+    """Return a mapping as a table of symbols and weights, and a table or a file as it is."""
     if isinstance(source, dict | pd.Series):
         given = pd.Series(source, dtype=object)
-        source = pd.DataFrame({"symbol": given.index.map(str), "weight": given.map(str).to_numpy()})
-    elif not (is_file(source) or hasattr(source, "columns")):
+        return pd.DataFrame({"symbol": given.index.map(str), "weight": given.map(str).to_numpy()})
+    if not (is_file(source) or hasattr(source, "columns")):
         raise InputError(
             'weights must name their assets, as in {"SPY": 0.6, "TLT": 0.4}, or be a table or file.'
         )
-    with about(source):
-        try:
-            weights = _weights_in(read_table(source, Options()))
-        except InputError as error:  # the reader's flags describe the prices
-            cause, has_flag, _ = str(error).partition(" --")
-            if not has_flag:
-                raise
-            raise InputError(
-                f"{cause.rpartition('. ')[0] or cause}. Write the weights as UTF-8 text with dates "
-                "such as 2024-01-31 and numbers such as 0.25."
-            ) from None
-        if not weights.to_numpy().any():
-            raise InputError("Every weight is zero. Give at least one holding.")
-        sizes = weights.abs().max(axis=1)
-        if sizes[sizes > 0].min() < 1 / _LARGEST:
-            raise InputError("The weights are too small to compute with. Scale them up.")
-        return weights
+    return source
 
 
-def _check_no_row_is_lost(table: Table) -> None:
+@contextmanager
+def without_price_flags() -> Iterator[None]:
+    """Replace advice to give a flag that describes the prices, in any `InputError` of the block."""
+    try:
+        yield
+    except InputError as error:
+        cause, *advice = re.split(r" --(?!weights)(?=[a-z])", str(error))
+        if not advice:
+            raise
+        raise InputError(
+            f"{cause.rpartition('. ')[0] or cause}. Write the weights as UTF-8 text with dates "
+            "such as 2024-01-31 and numbers such as 0.25."
+        ) from None
+
+
+def check_sizes(amounts: pd.DataFrame, kind: str = "weight") -> None:
+    """Raise `InputError` if the amounts are all zero, or too small to compute with."""
+    if not amounts.to_numpy().any():
+        raise InputError(f"Every {kind} is zero. Give at least one holding.")
+    sizes = amounts.abs().max(axis=1)
+    if sizes[sizes > 0].min() < 1 / _LARGEST:
+        raise InputError("The weights are too small to compute with. Scale them up.")
+
+
+def check_no_row_is_lost(table: Table) -> None:
     """Raise `InputError` if a first or last line was skipped as a header or a footer.
 
     In a file of weights, such a line is probably a holding.
@@ -80,9 +86,9 @@ def _named_as_symbols(table: Table) -> list[Column]:
     return named if is_plain or all(str(cell).isdigit() for cell in named[0].head(50)) else []
 
 
-def _weights_in(table: Table) -> pd.DataFrame:
+def weights_in(table: Table) -> pd.DataFrame:
     """Return the weights in a long or wide table, with a column for each symbol."""
-    _check_no_row_is_lost(table)
+    check_no_row_is_lost(table)
     named = _named_as_symbols(table)
     if len(named) == 1 and len(table.columns) == 2:  # numbers that are symbols may look like dates
         time = None
@@ -118,25 +124,34 @@ def _weight_column(columns: list[Column]) -> Column:
     candidates = named or [c for c in columns if c.kind == "number"] or columns
     if len(candidates) != 1 or _NOT_WEIGHTS.search(candidates[0].name):
         found = ", ".join(repr(column.name) for column in columns) or "no other"
-        raise InputError(f"One column must be called weight; beside the symbols are {found}.")
+        raise InputError(
+            f"One column must be called weight; beside the symbols are {found}. Choose one with "
+            "--weights-column, by its name or position."
+        )
     return candidates[0]
 
 
-def _weight_values(table: Table, column: Column) -> np.ndarray:
-    """Return a column of weights as floats, divided by 100 if its header marks percentages."""
+def weight_values(table: Table, column: Column, kind: str = "weight") -> np.ndarray:
+    """Return a column of amounts as floats, divided by 100 if its header marks percentages."""
     values = table.numbers(column)
     if (row := first_true(np.isinf(values))) is not None:
-        raise InputError(f"{table.where(row)}: the weight is infinite.")
+        raise InputError(f"{table.where(row)}: the {kind} is infinite.")
     if (row := first_true(np.abs(values) > _LARGEST)) is not None:
-        raise InputError(f"{table.where(row)}: {values[row]:g} is too large to be a weight.")
+        raise InputError(f"{table.where(row)}: {values[row]:g} is too large to be a {kind}.")
     return values / 100 if "%" in column.name and "%" not in str(column.head(50)) else values
 
 
 def _from_long_table(table: Table, symbols: Column, column: Column, dates: Any) -> pd.DataFrame:
     """Pivot a table with a row for each symbol, or symbol and date, to a column for each symbol."""
-    names, values = symbols.cells.astype(str).str.strip(), _weight_values(table, column)
+    names, values = symbols.cells.astype(str).str.strip(), weight_values(table, column)
     if (row := first_true(np.isnan(values))) is not None:
         raise InputError(f"The weight of {names[row]!r} is missing. Give a number, or 0.")
+    return pivot(names, values, dates)
+
+
+def pivot(symbols: Any, values: np.ndarray, dates: Any) -> pd.DataFrame:
+    """Return weights with a column for each symbol, or raise if a symbol has two on one date."""
+    names = pd.Index(symbols)
     rows = pd.MultiIndex.from_arrays([np.zeros(len(names), int) if dates is None else dates, names])
     if (row := first_true(rows.duplicated())) is not None:
         when = "" if dates is None else f" on {label(dates[row])}"
@@ -151,13 +166,33 @@ def _from_wide_table(table: Table, columns: list[Column], dates: Any) -> pd.Data
         raise InputError(f"There are two rows of weights for {label(dates[row])}. Remove one.")
     if (at := first_true(names.duplicated())) is not None:
         raise InputError(f"{names[at]!r} has two columns of weights. Add them up, or remove one.")
-    values = {column.name: _weight_values(table, column) for column in columns}
-    for column in filter(lambda column: column.is_text, columns):
+    values = {column.name: _weights_or_blanks(table, column) for column in columns}
+    return pd.DataFrame(values, dates).dropna(how="all").fillna(0.0).sort_index()
+
+
+def from_dates_across(
+    table: Table, columns: list[Column], symbols: list[str], dates: Any
+) -> pd.DataFrame:
+    """Return the weights in a table with a row for each symbol and a column for each date."""
+    values = np.array([_weights_or_blanks(table, column, symbols) for column in columns])
+    is_used = ~np.isnan(values).all(axis=1)
+    values, dates = np.nan_to_num(values[is_used]), dates[is_used]
+    return pivot(symbols * len(dates), values.ravel(), dates.repeat(len(symbols)))
+
+
+def _weights_or_blanks(table: Table, column: Column, symbols: Sequence[str] = ()) -> np.ndarray:
+    """Return a column of weights with NaN where nothing is held, or raise for an unknown weight.
+
+    `symbols` are those of the rows, if the column is not itself a symbol's.
+    """
+    values = weight_values(table, column)
+    if column.is_text:
         # An empty cell or a dash means that nothing is held. #N/A means that nobody knows.
         is_blank = column.cells.str.fullmatch("[-\u2013\u2014]*").to_numpy(bool)
-        if (row := first_true(np.isnan(values[column.name]) & ~is_blank)) is not None:
+        if (row := first_true(np.isnan(values) & ~is_blank)) is not None:
             raise InputError(
-                f"{table.where(row)}: the weight of {column.name!r} is missing "
-                f"('{column.cells.iloc[row]}'). Give a number; 0 or an empty cell means no holding."
+                f"{table.where(row)}: the weight of {symbols[row] if symbols else column.name!r} "
+                f"is missing ('{column.cells.iloc[row]}'). Give a number; 0 or an empty cell means "
+                "no holding."
             )
-    return pd.DataFrame(values, dates).dropna(how="all").fillna(0.0).sort_index()
+    return values

@@ -67,7 +67,8 @@ def _in_one_unit(bars: pd.DataFrame, ticker: str, currency: str) -> pd.DataFrame
 def daily_bars(ticker: str, start: Any = None) -> pd.DataFrame:
     """Return a ticker's adjusted daily bars, from the cache if it is fresh and else from Yahoo.
 
-    They begin a little before `start`, so that the first day has a return.
+    They begin a little before `start`, so that the first day has a return. Their `attrs` have
+    the `currency`, if Yahoo gives one.
     """
     within(pd.DatetimeIndex(["2000-01-01"]), start, None)  # refuses what is not a date
     first = _now() - pd.DateOffset(years=_DEFAULT_YEARS)
@@ -77,13 +78,16 @@ def daily_bars(ticker: str, start: Any = None) -> pd.DataFrame:
     key = f"{ticker} {since if start else ''}"
     fetched, stored, content = (entries.read("yahoo", key) or b"0  ").split(b" ", 2)
     if 0 <= time.time() - float(fetched) < _FRESH_SECONDS:
-        return _in_one_unit(pd.read_parquet(io.BytesIO(content)), ticker, stored.decode())
-    bars, metadata = download(ticker, since)
-    if bars.empty or (bars := _completed_bars(bars, metadata)).empty:
-        raise InputError(unknown_ticker(ticker))
-    currency = str(metadata.get("currency")).replace(" ", "")
-    entries.write("yahoo", key, f"{time.time()} {currency} ".encode() + bars.to_parquet())
-    return _in_one_unit(bars, ticker, currency)
+        bars, currency = pd.read_parquet(io.BytesIO(content)), stored.decode()
+    else:
+        bars, metadata = download(ticker, since)
+        if bars.empty or (bars := _completed_bars(bars, metadata)).empty:
+            raise InputError(unknown_ticker(ticker))
+        currency = str(metadata.get("currency")).replace(" ", "")
+        entries.write("yahoo", key, f"{time.time()} {currency} ".encode() + bars.to_parquet())
+    bars = _in_one_unit(bars, ticker, currency)
+    bars.attrs = {"currency": currency} if len(currency) == 3 else {}
+    return bars
 
 
 def earnings_days(ticker: str) -> list[int]:

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:  # the command's help imports this module, and must stay quick
     import pandas as pd
 
+USUAL_LEVERAGE = 10  # weights whose sizes add up to more are no shares
 _SIGNIFICANT = 0.05
 _LOSSES = {"var": "VaR", "es": "shortfall"}
 LEVELS = {"q01": "1%", "q025": "2.5%", "q05": "5%"}
@@ -23,11 +24,18 @@ def number(value: Any, form: str = ".4g") -> str:
 
 def is_in_percent(summary: Mapping[str, Any]) -> bool:
     """Return whether the run's values are decimal returns, which are shown as percentages."""
-    return summary.get("return_type") in ("log", "simple")
+    return summary.get("return_type") in ("log", "simple") and not _is_in_money(summary)
+
+
+def _is_in_money(summary: Mapping[str, Any]) -> bool:
+    """Return whether a portfolio's weights are so large that its results must be money."""
+    return bool(summary.get("gross_weight", 1) > USUAL_LEVERAGE)
 
 
 def amount(value: Any, summary: Mapping[str, Any], digits: int = 4) -> str:
     """Format a return or a volatility, as a percentage if the run is of decimal returns."""
+    if _is_in_money(summary):
+        return money(value)
     if not is_in_percent(summary) or number(value) == "none":
         return number(value, f".{digits}g")
     return f"{100 * value:#.3g}".rstrip(".") + "%" if abs(value) < 1 else f"{value:.0%}"
@@ -47,10 +55,12 @@ def _listed_losses(position: Mapping[str, Any]) -> str:
     return "; ".join(parts)
 
 
-def position_sentence(position: Mapping[str, Any]) -> str:
+def position_sentence(position: Mapping[str, Any], is_portfolio: bool = False) -> str:
     """Return a sentence that states a position's value at risk and shortfall in money."""
     amount = position["amount"]
     side, tail = ("long", "") if amount > 0 else ("short", ", from the upper tail")
+    if is_portfolio and amount > 0:
+        return f"Losses of the portfolio of {money(amount)}: {_listed_losses(position)}."
     return f"Losses of a {side} position of {money(abs(amount))}{tail}: {_listed_losses(position)}."
 
 
@@ -66,7 +76,7 @@ def risk_sentences(summary: Mapping[str, Any]) -> list[str]:
     """Return sentences on the annualised volatility and a position's losses, where known."""
     sentences = [annual_sentence(summary)] if "annualised_volatility" in summary else []
     if "position" in summary:
-        sentences.append(position_sentence(summary["position"]))
+        sentences.append(position_sentence(summary["position"], "gross_weight" in summary))
     if "position" in (ahead := summary.get("horizon", {})) and ahead["steps"] > 1:
         sentences.append(f"Over {ahead['steps']} steps: {_listed_losses(ahead['position'])}.")
     return sentences
@@ -269,17 +279,6 @@ def backtest_sentences(summary: dict[str, Any]) -> list[tuple[bool, str]]:
             text = "No outcome fell in the 2.5% tail, so its depth is untested."
         sentences.append((fits, text))
     return sentences
-
-
-def largest_holdings(contributions: Any, most: int) -> Any:
-    """Return the holdings that contribute most to volatility, with any others summed in one row."""
-    held = contributions[contributions["weight"] != 0]
-    held = held.sort_values("volatility", key=abs, ascending=False, kind="stable")
-    if len(held) <= most:
-        return held
-    shown = held[: most - 1].copy()
-    shown.loc[f"the other {len(held) - most + 1}"] = held[most - 1 :].sum()
-    return shown
 
 
 _RESIDUAL_TESTS = {

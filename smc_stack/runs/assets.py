@@ -1,39 +1,32 @@
-"""The assets of a portfolio: a run for each, and one for their average return."""
+"""The assets of a portfolio: a run for each, and the forecasts that those give it."""
 
-import warnings
+import json
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
-from contextlib import closing, contextmanager, suppress
+from contextlib import closing, contextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from smc_stack.combiners.catalogue import recipe_of
-from smc_stack.combiners.mixtures import auto
 from smc_stack.config import Config
-from smc_stack.errors import InputError, StackWarning, TooLittleDataError, warn
+from smc_stack.errors import InputError, TooLittleDataError, warn
+from smc_stack.portfolio import legacy
 from smc_stack.portfolio.holdings import Holdings
 from smc_stack.portfolio.panel import AssetForecasts, AssetPanel
 from smc_stack.predictive.gains import check_decimal
-from smc_stack.reading.options import Options
-from smc_stack.reading.step7_returns import interpret
 from smc_stack.runs import jobs
+from smc_stack.runs.average import AVERAGE, average_changes
 from smc_stack.runs.batch import Batch
-from smc_stack.runs.universe import Member, check_distinct, folder_name
+from smc_stack.runs.universe import Member, check_distinct, folder_name, peek
 from smc_stack.saved import source, state
 from smc_stack.saved.contents import Changed, Changes, Contents, InMemory
-from smc_stack.saved.folder import ASSETS, HISTORY, STATE, TABLE, Folder, holds_run, opened
-from smc_stack.saved.tables import to_json
-from smc_stack.stack import restoring, snapshots, step
+from smc_stack.saved.folder import ASSETS, HISTORY, TABLE, Folder, holds_run, opened
+from smc_stack.stack import restoring
 from smc_stack.stack.announcements import sentences_of_saved
-from smc_stack.stack.bank import DEFAULT_FILTERS
-from smc_stack.stack.outputs import run_files
 from smc_stack.stack.spec import StackData
 
 MOST_ASSETS = 500
-AVERAGE = "_average"  # the folder of the average's run, which no symbol's can be
 _SAMPLED = 9  # series that are read ahead, to see their unit
 
 
@@ -51,7 +44,7 @@ class Assets:
     keeps_history: bool = True
     """Whether `runs` has each one's history, which an update in memory needs."""
     runs: dict[str | None, InMemory] = field(default_factory=dict)
-    """Each asset's saved state, and under None that of their average."""
+    """Each asset's saved state, and under None that of any run on their average."""
     forecasts: dict[str, AssetForecasts] = field(default_factory=dict)
     left_out: dict[str, str] = field(default_factory=dict)
     with_announcements: dict[str, bool] = field(default_factory=dict)
@@ -79,25 +72,26 @@ class Assets:
         # A portfolio has no use for the experts' own distributions, which are most of a run's size.
         self.runs[symbol] = replace(kept, left_behind={**kept.left_behind, TABLE: None})
         where = str(self.out / ASSETS / name) if self.out else name
-        return_type = source.read(after, where).spec.options.get("return_type", "log")
         snapshot = state.read(after, where)
         if symbol is not None:
             self.with_announcements[symbol] = bool(snapshot.settings.announcements)
-        return AssetForecasts.of(snapshot, return_type, where)
+        alerts = _alerts_in(after.read("summary.json"))
+        return AssetForecasts.of(snapshot, source.read(after, where), alerts, where)
 
-    def on_one_calendar(self, symbols: Sequence[str]) -> AssetPanel:
-        """Return these assets' forecasts by day, with those of their average's own stack."""
+    def forecasts_of(self, symbols: Sequence[str]) -> dict[str, AssetForecasts]:
+        """Return these assets' forecasts, from this call's jobs or else from their saved runs."""
         for symbol in set(symbols) - self.forecasts.keys():
             with self._saved(symbol) as run:
                 self.forecasts[symbol] = self._keep(symbol, run, {})
-        panel = AssetPanel.of({symbol: self.forecasts.pop(symbol) for symbol in symbols})
+        return {symbol: self.forecasts.pop(symbol) for symbol in symbols}
+
+    def average_by_day(self, panel: AssetPanel) -> np.ndarray:
+        """Bring the run on the assets' average up to date, and return its forecast of each day."""
+        like = state.read(self.runs[min(panel.symbols)], "")
         with self._saved(None) as before:
-            changes = _average_changes(
-                panel.average, state.read(self.runs[min(symbols)], ""), before
-            )
-            return (
-                panel if changes is None else panel.with_average(self._keep(None, before, changes))
-            )
+            changes = average_changes(legacy.average_of(panel), like, before)
+            found = None if changes is None else self._keep(None, before, changes)
+        return legacy.summaries_by_day(panel, found)
 
     def announcement_notes(self, steps: int) -> list[str]:
         """Say which announcements each asset's forecasts of so many steps allow for."""
@@ -109,16 +103,13 @@ class Assets:
             )
         ]
 
-    def stack_of(self, symbol: str | None) -> StackData:
-        """Return the stack of an asset, or with None that of the assets' average."""
-        snapshot = state.read(self.runs[symbol], symbol or AVERAGE)
-        config, saved = (
-            self.config if symbol is not None and self.config.is_given else None,
-            snapshot.settings,
-        )
+    def stack_of(self, symbol: str) -> StackData:
+        """Return the stack of an asset."""
+        snapshot = state.read(self.runs[symbol], symbol)
+        config, saved = self.config if self.config.is_given else None, snapshot.settings
         own = {n: e for n, e in (config.experts if config else {}).items() if n in saved.experts}
         combiner = config.combiner if config and saved.combiner is None else None
-        return restoring.restore(snapshot, symbol or AVERAGE, own, combiner)
+        return restoring.restore(snapshot, symbol, own, combiner)
 
     def run(
         self,
@@ -143,15 +134,17 @@ class Assets:
                 if isinstance(outcome, InputError):
                     self._fail(job.request.name, outcome, known, holdings)
                 else:
-                    self._accept(job, outcome)
+                    self._accept(
+                        job, outcome, holdings.table is None or job.request.name in holdings.held
+                    )
                 on_done()
 
-    def _accept(self, job: jobs.Job, done: jobs.Done) -> None:
+    def _accept(self, job: jobs.Job, done: jobs.Done, is_held: bool) -> None:
         """Take in the result of an asset's job, and pass its warnings on."""
         symbol = job.request.name
         self.left_out.pop(symbol, None)
         if done.row["message"]:
-            warn(f"{symbol}: {done.row['message']}")
+            warn(f"{symbol}: {done.row['message']}", is_urgent=done.is_urgent and is_held)
         if job.is_new:
             self.forecasts[symbol] = self._keep(symbol, InMemory({}), done.changes)
             return
@@ -172,6 +165,20 @@ class Assets:
         self.left_out[symbol] = str(error)
         holdings.check_forecast(self.left_out)
         warn(f"{symbol} is left out, and joins when one call has enough of its prices. {error}")
+
+
+def _alerts_in(summary: bytes | None) -> list[str]:
+    """Return the alerts in a run's summary.json, which may be missing or lack them."""
+    try:
+        return [str(alert) for alert in json.loads(summary or b"{}").get("alerts", [])]
+    except (ValueError, AttributeError, TypeError):
+        return []
+
+
+def is_constant(member: Member, reading: Mapping[str, Any]) -> bool:
+    """Return whether a series has one price throughout, as a column for cash does."""
+    found = peek(member, reading)
+    return _is_empty(member) or bool(found and found.values.nunique() == 1)
 
 
 def _is_empty(member: Member) -> bool:
@@ -197,47 +204,8 @@ def check_readable(members: Sequence[Member], reading: Mapping[str, Any]) -> Non
         raise InputError(unread[0])
     sizes = []
     for member in members[:: len(members) // _SAMPLED + 1]:
-        # Its own job will say what is wrong with it.
-        with suppress(InputError), warnings.catch_warnings(action="ignore"):
-            found = member.table and interpret(member.table, Options(**reading))
-            if found and found.kind == "returns":
-                sizes.append(np.sqrt(np.mean(found.returns**2)))
+        found = peek(member, reading) if member.table else None
+        if found and found.kind == "returns":
+            sizes.append(np.sqrt(np.mean(found.returns**2)))
     if sizes:
         check_decimal(float(np.median(sizes)))
-
-
-def _average_changes(average: pd.Series, asset: state.Snapshot, folder: Contents) -> Changes | None:
-    """Return what brings the run on the assets' average up to date, or None if it is too short.
-
-    Its stack is like this asset's, without users' code, which may not be at hand, and without
-    covariates, which an average lacks.
-    """
-    model = asset.settings
-    experts = {
-        n: keys for n, keys in model.experts.items() if keys["model"] and not keys["columns"]
-    }
-    rule = model.combiner if model.combiner and experts == model.experts else recipe_of(auto())
-    settings = model._replace(
-        experts=experts or DEFAULT_FILTERS, combiner=rule, levels=[], announcements=[]
-    )
-    stack, stored = (
-        StackData.empty(restoring.saved_spec(replace(asset, settings=settings), {}, None)),
-        None,
-    )
-    if len(average) <= stack.warmup:
-        return None
-    saved = state.read(folder, AVERAGE) if folder.read(STATE) else None
-    if saved and saved.seen and saved.settings == snapshots.settings_of(stack.spec):
-        first = average.iloc[: saved.steps]
-        if saved.seen.time.equals(first.index) and np.array_equal(saved.seen.y, first):
-            if saved.steps == len(average):
-                return {}
-            stack, stored = restoring.restore(saved, AVERAGE), saved.stored
-    # The assets have already warned of whatever is odd in them.
-    with warnings.catch_warnings(action="ignore", category=StackWarning):
-        try:
-            stack = step.updated(stack, average.iloc[stack.state.steps :], None)[0]
-        except TooLittleDataError:
-            return None
-        files, summary = run_files(stack, (), stored)
-    return files | {"summary.json": to_json(summary)}

@@ -20,7 +20,7 @@ from smc_stack.reading.step4_table import Table, about, read_table
 from smc_stack.reading.step7_returns import Reading
 from smc_stack.reading.yahoo import daily_bars
 from smc_stack.saved.source import RunSpec
-from smc_stack.series import label
+from smc_stack.series import days_of, label
 from smc_stack.stack.spec import StackData, StackSpec
 
 
@@ -34,6 +34,7 @@ def findings(reading: Reading) -> dict[str, Any]:
         "decimal": reading.decimal,
         "has_codes": reading.has_codes,
         "closed_days": list(reading.corrections.closed_days),
+        "skips_weekends": reading.corrections.skips_weekends,
         **latest_corrections(reading),
     }
 
@@ -42,7 +43,9 @@ def latest_corrections(reading: Reading) -> dict[str, Any]:
     """Return what the run's next file must know of the splits and the rolls so far."""
     done = reading.corrections
     applied, contract = [list(own) for own in done.applied], done.contracts and done.contracts[1]
-    return {"applied_splits": applied, "contract": contract, "last_time": done.last_time}
+    latest = {"last_time": done.last_time, "zero_since": done.zero_since}
+    quoted = {"currency": reading.found["currency"]} if "currency" in reading.found else {}
+    return {"applied_splits": applied, "contract": contract, **latest, **quoted}
 
 
 def read(
@@ -61,16 +64,20 @@ def read(
             "--return-type cannot change during a run. Leave it out, or pass --revise."
         )
     hints = {n: found.get(n) for n in ("date_hint", "clock_digits", "has_codes", "date_column")}
-    hints |= {"splits": run.splits}
+    hints |= {"splits": run.splits, "weekdays_only": run.weekdays_only}
     if found and not starts:
         hints |= {"closed_days": found.get("closed_days"), "corrects": "closed_days" in found}
         hints |= {"applied_splits": found.get("applied_splits", ())}
+        hints |= {"weekdays_only": found.get("skips_weekends", False)}
+        hints |= {"last_day": None if seen is None else days_of(seen[-1:])[0]}
     options = Options(**{**hints, **remembered, **given})
     if isinstance(seen, pd.DatetimeIndex):  # rows before the run began are of no concern
         options = replace(options, start=options.start or run.options.get("start"))
     with about(source):
+        quoted = {}
         if source is None:
             source = daily_bars(run.ticker or "", options.start)
+            quoted = source.attrs
         table = source if isinstance(source, Table) else read_table(source, options)
         table, column = replace(table, usual_decimal=found.get("decimal")), found.get("column")
         if options.column is None and any(c.name == column and c.labels for c in table.columns):
@@ -78,6 +85,7 @@ def read(
         if options.column == column or len(table.lines) < 30:
             options = replace(options, kind=options.kind or found.get("kind"))
         reading = reader.interpret(table, options)
+        reading.found.update(quoted)
         if found.get("kind", reading.kind) != reading.kind and "kind" not in given:
             raise InputError(
                 f"It holds {reading.kind}, but the run began with {found['kind']}. If that is "

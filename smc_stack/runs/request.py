@@ -50,6 +50,7 @@ class Request:
     earnings: bool | None = None
     is_alone: bool = True
     """Whether the series is no part of a panel or a portfolio."""
+    weekdays_only: bool | None = None
 
     def __post_init__(self) -> None:
         for name in ("seed", "warmup"):
@@ -92,6 +93,7 @@ def run_spec(request: Request, saved: RunSpec | None) -> RunSpec:
         name: getattr(request, name) for name in ("horizon", "position", "report", "earnings")
     }
     stated |= {"covariates": absolute(request.covariates), "bars": request.bars if starts else None}
+    stated |= {"weekdays_only": request.weekdays_only if starts else None}
     spec = replace(spec, **{name: value for name, value in stated.items() if value is not None})
     if not starts:
         return spec

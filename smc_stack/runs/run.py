@@ -12,10 +12,12 @@ from smc_stack.market.announcements import Dates
 from smc_stack.predictive.gains import check_decimal
 from smc_stack.reading.options import Options
 from smc_stack.reading.step4_table import about
+from smc_stack.reading.step6_timeline import within
 from smc_stack.reading.step7_returns import Reading
 from smc_stack.reading.streams import read_stream
 from smc_stack.runs import calendar, continuation, inputs, revision
 from smc_stack.runs.coming import coming_covariates
+from smc_stack.runs.continuation import comparable
 from smc_stack.runs.request import Request, continued_stack, run_spec, stack_spec
 from smc_stack.runs.revision import Data
 from smc_stack.runs.saved_run import SavedRun
@@ -104,7 +106,8 @@ def advance(request: Request, saved: SavedRun | None, monitor: Monitor = Monitor
     elif saved:
         has_news = restoring.has_later_forecasts(saved.snapshot, stack.spec)
         has_news |= any(
-            spec.found.get(k) != saved.spec.found.get(k) for k in ("coming", "last_time")
+            spec.found.get(k) != saved.spec.found.get(k)
+            for k in ("coming", "last_time", "zero_since")
         )
         has_news |= dates != checked_dates(saved.snapshot.settings.announcements)
         status = "updated" if added or has_news or not saved.has_outputs_for(spec) else "unchanged"
@@ -129,6 +132,12 @@ def _new_rows(
     if request.source is None and not spec.ticker:
         raise InputError(
             "The run has no source to read again. Give the file: smc-stack update DIR FILE."
+        )
+    end, last = request.reading.get("end"), saved.seen.time[-1:]
+    if end and isinstance(last, pd.DatetimeIndex) and last[within(last, None, end)].empty:
+        raise InputError(
+            f"The run already reaches {label(last[0])}, past --end. For the forecast as of {end}, "
+            "start another run, or pass --revise to cut this one back."
         )
     stack = continued_stack(request, spec, saved.snapshot, saved.where)
     for message in timing.look_ahead(stack):
@@ -167,6 +176,11 @@ def _new_rows(
     # A new row that is left out, as a roll is, can still change the scale of the prices.
     is_newer = len(y) or (latest["last_time"] or "") > (spec.found.get("last_time") or "")
     spec.found.update(latest if is_newer else {})
+    if (
+        latest["zero_since"]
+        and comparable(reading.values, saved.seen.time).index[-1] >= saved.seen.time[-1]
+    ):
+        spec.found["zero_since"] = latest["zero_since"]
     if not len(y):
         return stack, Data(y, None, prices if is_newer else saved.prices, reading), False
     inputs.warn_of_revised_covariates(stack, spec, reading, y)

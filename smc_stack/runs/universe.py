@@ -3,6 +3,7 @@
 import hashlib
 import logging
 import re
+import warnings
 from collections.abc import Callable, Collection, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -17,7 +18,9 @@ from smc_stack.reading.fields import series_in
 from smc_stack.reading.options import Options
 from smc_stack.reading.step2_grid import SeveralSheetsError
 from smc_stack.reading.step4_table import Column, Table, about, is_file, read_table
+from smc_stack.reading.step7_returns import Reading, interpret
 from smc_stack.reading.time_columns import splitting_column
+from smc_stack.reading.yahoo import daily_bars
 from smc_stack.series import from_polars
 
 UNNAMED = "series"
@@ -151,6 +154,15 @@ def _describe_source(
 def _left_out(blocks: Sequence[str]) -> str:
     """Return a sentence that lists the skipped lines or sheets, or "" if there are none."""
     return f" Left out: {'; '.join(blocks)}." if blocks else ""
+
+
+def peek(member: Member, reading: Mapping[str, Any]) -> Reading | None:
+    """Read a series ahead of its job, or return None. That job will say what is wrong with it."""
+    options = Options(**reading)
+    with suppress(InputError), warnings.catch_warnings(action="ignore"):
+        table = member.table or read_table(daily_bars(member.symbol, options.start), options)
+        return interpret(table, options)
+    return None
 
 
 def named_by_column(member: Member, expected: Collection[str]) -> Member:

@@ -2,7 +2,8 @@
 
 `portfolio.json` has the settings and the checksum of `portfolio.bin`, which is one block of arrays:
 the holdings, the tables so far, and the states of the combiner and of the built-in dependence
-experts. Users' experts are not saved, and are run over all the days again.
+experts. Users' experts are not saved, and are run over all the days again. Format 1 lacks the
+fields of `SavedPortfolio` that have defaults.
 """
 
 import hashlib
@@ -19,8 +20,8 @@ from smc_stack.saved.folder import PORTFOLIO, PORTFOLIO_ARRAYS, PORTFOLIO_TABLES
 from smc_stack.saved.tables import to_json
 from smc_stack.saved.times import pack_times, unpack_times
 
-FORMAT = 1
-DERIVED = ("report.html", "horizon.csv", *PORTFOLIO_TABLES)
+FORMAT = 2
+DERIVED = ("report.html", "horizon.csv", "stress.csv", *PORTFOLIO_TABLES)
 """Not every call writes these files, so they are removed when the state changes."""
 
 
@@ -35,6 +36,14 @@ class SavedPortfolio(NamedTuple):
     """This is a hash of the inputs of all the days so far."""
     holdings: pd.DataFrame | None
     arrays: Arrays
+    market_inputs: str = ""
+    """This is the same hash without the holdings."""
+    about_holdings: dict[str, Any] | None = None
+    """This says whether they are weights, values or quantities, and gives their currencies."""
+    remembered: dict[str, Any] = {"calendar": "all"}  # noqa: RUF012
+    """These are the flags that a later call need not repeat."""
+    has_average: bool = True
+    """This says whether it goes on with format 1's stack on the average of the assets."""
 
 
 def write(saved: SavedPortfolio) -> dict[str, bytes]:
@@ -60,5 +69,5 @@ def read(folder: Contents, where: str) -> SavedPortfolio:
         if holdings:
             times = unpack_times(arrays.pop("holdings/time"), holdings["times"])
             holdings = pd.DataFrame(arrays.pop("holdings/weights"), times, holdings["symbols"])
-        fields = {name: description[name] for name in SavedPortfolio._fields}
+        fields = {name: description[name] for name in SavedPortfolio._fields if name in description}
         return SavedPortfolio(**{**fields, "holdings": holdings, "arrays": arrays})

@@ -55,6 +55,8 @@ class RunSpec:
     """Whether Yahoo's dates of earnings count as announcements."""
     is_alone: bool = True
     """Whether it is no part of a panel, and so may have another name than its symbol."""
+    weekdays_only: bool = False
+    """Whether it is part of a portfolio that is valued on weekdays."""
 
     @property
     def return_type(self) -> str | None:

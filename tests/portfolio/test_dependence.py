@@ -7,8 +7,10 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import smc_stack as ss
-from smc_stack.portfolio.overlay import IndexOverlay
+from smc_stack.portfolio.book import Exposure
+from smc_stack.portfolio.legacy import IndexOverlay
 from smc_stack.portfolio.scenarios import Marginals, Sampler
+from smc_stack.predictive.curves import Curves
 from smc_stack.predictive.distribution import summary_of
 from smc_stack.predictive.levels import QUANTILE_GRID
 from smc_stack.predictive.statistics import cdf
@@ -110,7 +112,7 @@ def test_a_sum_of_a_multivariate_t_is_a_t(weights, kind, tolerance):
     spread = CORRELATION * np.outer(SCALES, SCALES) @ weights
     dist = stats.t(5, 0.001 * weights.sum(), np.sqrt(weights @ spread))
     curves = sampler.draw(mixture, sources, marginals, weights).of_portfolio(
-        weights, marginals, None
+        Exposure(sources, weights), marginals
     )
     found, shortfall = (
         summary_of(curves, (0.975,)),
@@ -134,7 +136,7 @@ def test_scenarios_made_for_one_holding_keep_the_distribution_of_another():
         [(1.0, StudentCopula(np.eye(2), 4))],
     )
     scenarios = sampler.draw(mixture, np.arange(2), marginals, np.array([1.0, 0.0]))
-    other = summary_of(scenarios.curves(np.array([0.0, 1.0]), 0, 1), ())
+    other = summary_of(Curves.of_draws(scenarios.gains[:, 1], scenarios.chances, 0, 1), ())
     assert other["q05"] == pytest.approx(dist.ppf(0.05), rel=0.04)
 
 
@@ -146,7 +148,7 @@ def test_log_returns_with_unlike_marginals_match_plain_simulation():
     plain = np.expm1([dist.ppf(u) for dist, u in zip(assets, pit.T, strict=True)]).T @ weights
     marginals = Marginals(summaries(assets), "log")
     scenarios = Sampler(list("abcd"), 0, 2**15).draw(mixture, np.arange(4), marginals, weights)
-    curves = scenarios.of_portfolio(weights, marginals, None)
+    curves = scenarios.of_portfolio(Exposure(np.arange(4), weights), marginals)
     found, (low, high) = summary_of(curves, ()), np.quantile(plain, [0.01, 0.99])
     assert found[["q01", "q99", "volatility"]].tolist() == pytest.approx(
         [low, high, plain.std()], rel=0.02
@@ -166,7 +168,7 @@ def test_a_direct_forecast_of_the_average_makes_it_the_mixture_and_spares_a_hedg
 
     overlay = IndexOverlay.of(draw(equal), marginals, Marginals(summaries([own]), "change"))
     shift = overlay.shift(0.7)
-    found = summary_of(draw(equal).of_portfolio(equal, marginals, shift), ())
+    found = summary_of(shift.curves(draw(equal), equal, marginals), ())
     for name, level in {"q01": 0.01, "q95": 0.95}.items():
         below = 0.3 * joint.cdf(found[name]) + 0.7 * own.cdf(found[name])
         assert below == pytest.approx(level, abs=0.001)
@@ -176,5 +178,5 @@ def test_a_direct_forecast_of_the_average_makes_it_the_mixture_and_spares_a_hedg
     assert np.exp(overlay.log_scores(joint.ppf(0.005))) == pytest.approx(chances, rel=0.03)
     betas = covariance @ equal
     hedge = np.array([betas[1], -betas[0], 0, 0])
-    found = summary_of(draw(hedge).of_portfolio(hedge, marginals, shift), ())["q01"]
+    found = summary_of(shift.curves(draw(hedge), hedge, marginals), ())["q01"]
     assert found == pytest.approx(-2.3263 * np.sqrt(hedge @ covariance @ hedge), rel=0.02)

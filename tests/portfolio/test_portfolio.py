@@ -15,7 +15,7 @@ from scipy import stats
 import smc_stack as ss
 from portfolio.test_dependence import CORRELATION, SCALES
 from smc_stack.portfolio import learning
-from smc_stack.reading.weights import read_weights
+from smc_stack.reading.holdings import read_holdings
 from smc_stack.runs import assets
 from smc_stack.saved.folder import opened
 from smc_stack.smc.filter import Filter
@@ -121,7 +121,8 @@ def test_no_row_depends_on_its_own_day_or_a_later_one():
     np.testing.assert_allclose(before[:16], whole.forecasts[before.columns][:16], rtol=1e-9)
     moved = RAGGED[:101].copy()
     moved.iloc[-1] *= [1.05, 0.9, 1.0, 0.97]
-    early, rows = run(moved), slice(moved.index[-1])
+    with pytest.warns(ss.StackWarning, match="'C' has had no price for 10 days"):
+        early, rows = run(moved), slice(moved.index[-1])
     assert early.weights.equals(whole.weights[rows])
     assert early.forecasts[before.columns].equals(whole.forecasts[before.columns][rows])
     assert early.forecasts["observed"].iloc[-1] != whole.forecasts["observed"][rows].iloc[-1]
@@ -171,7 +172,9 @@ def test_daily_prices_are_matched_by_date_whatever_their_stamps():
 
 def test_a_pause_is_counted_in_days_and_a_year_by_what_is_held():
     minutes = PRICES[["A", "B"]][:60].set_axis(pd.date_range("2024-01-02", periods=60, freq="min"))
-    assert run(minutes.assign(B=minutes["B"][:45])).predict().holdings.tolist() == [0.5, 0.5]
+    with pytest.warns(ss.StackWarning, match="'B' has no price after"):
+        paused = run(minutes.assign(B=minutes["B"][:45]))
+    assert paused.predict().holdings.tolist() == [0.5, 0.5]
     all_week = PRICES[["B"]][:68].set_axis(pd.date_range(PRICES.index[0], periods=68))
     run([PRICES[["A"]][:50], all_week], {"A": 1}, out="book")
     assert summary("book")["steps_per_year"] == 252
@@ -305,7 +308,7 @@ def test_dated_weights_hold_from_the_next_day():
 )
 def test_files_of_weights(text):
     Path("w.csv").write_text(text)
-    assert read_weights("w.csv").iloc[-1].to_dict() == {"NA": 0.75, "0700": -0.25}
+    assert read_holdings("w.csv").amounts.iloc[-1].to_dict() == {"NA": 0.75, "0700": -0.25}
 
 
 @pytest.mark.parametrize("header", ["symbol,weight\n", ""])
@@ -315,7 +318,7 @@ def test_a_holding_with_a_bad_weight_is_never_dropped(header, row, cell):
     lines = [f"S{n},{cell if n == row else 0.25}\n" for n in range(4)]
     Path("w.csv").write_text(header + "".join(lines))
     with pytest.raises(ss.InputError):
-        read_weights("w.csv")
+        read_holdings("w.csv")
 
 
 @pytest.mark.parametrize(
@@ -365,8 +368,9 @@ def test_users_own_dependence_and_any_combiner(command):
     assert "own.py, line 8" in command(PRICES, "--dependence", "own.py:Broken").err
 
 
-def test_a_horizon_grows_as_the_assets_own_do(book):
-    portfolio, weights = ss.load_portfolio(book), pd.Series({"A": 1.0, "B": -0.5})
+def test_a_horizon_grows_as_the_assets_own_do():
+    book = Path("book")
+    portfolio, weights = run(PRICES[["A", "B"]], out=book), pd.Series({"A": 1.0, "B": 0.5})
     ahead, forecast = portfolio.predict_horizon(8, weights), portfolio.predict(weights)
     own = [ss.Stack.load(book / "assets" / name) for name in weights.index]
     growth = [

@@ -7,9 +7,9 @@ import pandas as pd
 import pytest
 
 import smc_stack as ss
+from smc_stack.reading.holdings import read_holdings
 from smc_stack.reading.options import Options
 from smc_stack.reading.step7_returns import interpret
-from smc_stack.reading.weights import read_weights
 from smc_stack.runs.universe import members
 
 DAYS = pd.bdate_range("2024-03-01", periods=70, name="Date")
@@ -159,14 +159,16 @@ def test_the_only_column_of_numbers_is_the_series(name):
 @pytest.mark.parametrize("symbols", [["AAPL", "AVGO"], ["LOW", "SUM"], ["MAX US Equity", "Minco"]])
 def test_weights_of_symbols_that_begin_like_a_footer(symbols):
     Path("w.csv").write_text("symbol,weight\n{},0.75\n{},0.25\n".format(*symbols))
-    assert read_weights("w.csv").iloc[0].to_dict() == dict(zip(symbols, [0.75, 0.25], strict=True))
+    assert read_holdings("w.csv").amounts.iloc[0].to_dict() == dict(
+        zip(symbols, [0.75, 0.25], strict=True)
+    )
 
 
 @pytest.mark.parametrize("names", [["Asset1", "Asset2"], ["Asset A", "Bond"], ["Asset1"]])
 def test_dated_weights_of_assets_that_are_called_assets(names):
     table = pd.DataFrame([[0.75, 0.25], [0.5, 0.5]], DAYS[:2]).iloc[:, : len(names)]
     table.set_axis(names, axis=1).to_csv("w.csv")
-    assert read_weights("w.csv").to_dict("list") == dict(
+    assert read_holdings("w.csv").amounts.to_dict("list") == dict(
         zip(names, table.T.values.tolist(), strict=True)
     )
 
@@ -175,13 +177,13 @@ def test_dated_weights_of_assets_that_are_called_assets(names):
 def test_an_unknown_weight_is_not_zero(cell):
     Path("w.csv").write_text(f"date,A,B\n2024-03-01,0.5,0.5\n2024-03-04,0.5,{cell}\n")
     if cell in ("", "-"):
-        assert read_weights("w.csv")["B"].tolist() == [0.5, 0.0]
+        assert read_holdings("w.csv").amounts["B"].tolist() == [0.5, 0.0]
     else:
         with pytest.raises(ss.InputError, match="Line 3: the weight of 'B' is missing"):
-            read_weights("w.csv")
+            read_holdings("w.csv")
 
 
 @pytest.mark.parametrize(("weight", "words"), [(1e300, "too large"), (1e-300, "too small")])
 def test_a_weight_that_would_overflow_or_underflow_is_refused(weight, words):
     with pytest.raises(ss.InputError, match=words):
-        read_weights({"A": weight, "B": 0})
+        read_holdings({"A": weight, "B": 0})

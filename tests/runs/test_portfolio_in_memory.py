@@ -29,7 +29,8 @@ def assert_same(one, other):
 
 
 def test_updates_in_memory_equal_one_run_and_write_nothing():
-    portfolio = run(RAGGED[:100])
+    with pytest.warns(ss.StackWarning, match="'D' has no price after"):
+        portfolio = run(RAGGED[:100])
     for rows in (RAGGED[97:101], RAGGED[95:110], RAGGED):
         assert portfolio.update(rows) is portfolio
     assert not list(Path().iterdir())

@@ -136,7 +136,7 @@ def test_panels_and_portfolios_take_a_bank(cli):
 
     flags = "--out", "book", "--bank", "instant", "--no-report", "--horizon", 2
     assert cli("portfolio", "wide.csv", *flags).status == 0
-    assert experts_of("book/assets/A") == experts_of("book/assets/_average") == ["pretrained"]
+    assert experts_of("book/assets/A") == ["pretrained"]
     in_memory = ss.run_portfolio(wide[:60], bank="instant").update(wide)
     np.testing.assert_allclose(in_memory.forecasts, ss.load_portfolio("book").forecasts, rtol=1e-6)
 

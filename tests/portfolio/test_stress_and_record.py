@@ -1,0 +1,122 @@
+"""These tests hold stress tests to their arithmetic, and the record to what was published."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from cli.test_commands import summary, table
+from scipy import stats
+
+import smc_stack as ss
+from portfolio.test_books import DAYS, HELD, PRICES, run
+from smc_stack.portfolio import record
+from smc_stack.portfolio.core import data_of
+from smc_stack.saved.folder import opened
+
+pytestmark = pytest.mark.usefixtures("workers_in_this_process")
+WEIGHTS = "symbol,weight\nA,0.6\nB,0.4\n"
+
+
+class Known:
+    """This dependence expert always forecasts the same t copula."""
+
+    def __init__(self, degrees):
+        matrix = np.array([[1, 0.3, 0.7], [0.3, 1, -0.4], [0.7, -0.4, 1]])
+        self.copula = ss.dependence.StudentCopula(matrix, degrees)
+
+    def init(self, symbols):
+        return None
+
+    def predict(self, state):
+        return self.copula
+
+    def update(self, state, pit):
+        return state
+
+
+def test_a_replay_is_the_arithmetic(hold):
+    Path("stress.toml").write_text('[spring]\nstart = 2024-03-02\nend = "2024-04-19"\n')
+    prices = PRICES.rename(columns={"C": "EURUSD"}) / [1, 1, 100]
+    held = "symbol,value (USD),currency\nA,600,USD\nB,-400,EUR\n"
+    outcome = hold(prices, held, "--stress", "stress.toml", "--base-currency", "USD", "--report")
+    growth = prices.loc["2024-04-19"] / prices.loc["2024-03-01"]
+    parts = [0.6 * (growth["A"] - 1), -0.4 * (growth["B"] * growth["EURUSD"] - 1)]
+    right = {"return": sum(parts), "profit": 1000 * sum(parts)}
+    right |= {"part_A": parts[0], "part_B": parts[1]}
+    assert table("book/stress.csv").loc["spring"].to_dict() == pytest.approx(right)
+    assert "spring" in outcome.out and "spring" in Path("book/report.html").read_text()
+    assert hold(prices, held).status == 0 and "spring" in summary("book")["stress"]
+
+
+@pytest.mark.parametrize("degrees", [4, 50])
+def test_a_shock_moves_the_others_by_their_conditional_means(degrees):
+    portfolio = run(PRICES, HELD, dependence={"known": Known(degrees)}, out="book")
+    found = portfolio.stress({"fall": {"shock": {"C": -0.03}}}).loc["fall"]
+    own = {name: ss.Stack.load(f"book/assets/{name}").predict() for name in "ABC"}
+    x = stats.t.ppf(own["C"].cdf(np.log(0.97)), degrees)
+    for name, correlation in {"A": 0.7, "B": -0.4}.items():
+        scale = np.sqrt((1 - correlation**2) * (degrees + x**2) / (degrees + 1))
+        given = stats.t(degrees + 1, correlation * x, scale).ppf((np.arange(2000) + 0.5) / 2000)
+        right = np.expm1(own[name].quantile(stats.t.cdf(given, degrees))).mean()
+        assert found[f"part_{name}"] == pytest.approx(HELD[name] * right, rel=0.02)
+
+
+def test_a_huge_shock_scales_the_others_with_it():
+    falls = {str(size): {"shock": {"A": size}} for size in (-0.1, -0.2, -0.5, -1.0)}
+    found = run(PRICES, HELD).stress(falls)
+    assert found["part_A"].tolist() == pytest.approx([-0.06, -0.12, -0.3, -0.6])
+    assert found["part_B"].is_monotonic_decreasing and found["part_B"].between(-0.4, -0.01).all()
+
+
+@pytest.mark.parametrize(
+    ("scenario", "message"),
+    [
+        ({"shock": {"a": -0.1}}, "Unknown symbol 'a'"),
+        ({"shock": {"A": -10}}, "Write -10% as -0.10"),
+        ({"shock": {"A": "much"}}, "The shock to A"),
+        ({"shocks": {"A": -0.1}}, "Unknown key 'shocks'"),
+        ({"start": "2024-03-01"}, "Give shock"),
+        ({"start": "1/3/2024", "end": "2024-04-01"}, "is no date"),
+        ({"start": "2024-03-01", "end": "2024-02-01"}, "must end after"),
+        ({"start": "2008-09-01", "end": "2024-02-01"}, "no price at the start"),
+        ({"start": "2024-03-01", "end": "2025-02-03"}, "no price at the end"),
+    ],
+)
+def test_a_bad_scenario_is_refused_by_name(book, scenario, message):
+    portfolio = run(PRICES[["A", "B"]][-100:]) if "start" in scenario else ss.load_portfolio(book)
+    with pytest.raises(ss.InputError, match=f"'bad'.*{message}"):
+        portfolio.stress({"bad": scenario})
+
+
+def test_the_record_only_grows_and_says_why_the_risk_changed(hold):
+    values = "symbol,value\nA,{}\nB,{}\n"
+    hold(PRICES[:100], values.format(600, 400))
+    first = Path("book/published.csv").read_bytes()
+    hold(PRICES[:100], values.format(600, 400))
+    assert Path("book/published.csv").read_bytes() == first
+    hold(PRICES[:100], values.format(1200, 800))
+    crash = PRICES[:101].copy()
+    crash.iloc[-1] = 0.95 * crash.iloc[-2]
+    hold(crash, values.format(1200, 800))
+    assert Path("book/published.csv").read_bytes().startswith(first)
+    records = pd.read_csv("book/published.csv")
+    parts = records[["change_holdings", "change_volatilities", "change_correlations"]]
+    np.testing.assert_allclose(parts.sum(axis=1)[1:], records["var99"].diff()[1:], rtol=1e-6)
+    assert parts.iloc[1].tolist() == pytest.approx([records["var99"][0], 0, 0], abs=1e-6)
+    assert parts.iloc[2, 0] == pytest.approx(0, abs=1e-6)
+    assert parts.iloc[2, 1] > 2 * abs(parts.iloc[2, 2])
+    held = pd.read_csv("book/published_holdings.csv")
+    assert held["value"].tolist() == pytest.approx([600, 400, 1200, 800, 1200, 800])
+    assert held["inputs"].unique().tolist() == records["inputs"].tolist()
+
+
+def test_a_record_is_tested_on_the_holdings_that_it_was_published_for(hold):
+    for rows, weights in ((100, WEIGHTS), (101, "symbol,weight\nC,-1\n"), (102, WEIGHTS)):
+        hold(PRICES[:rows], weights)
+    data = data_of(ss.load_portfolio("book"))
+    with opened("book", of_portfolio=True) as folder:
+        found = record.with_outcomes(data, folder)
+    gains = PRICES.pct_change()
+    right = [gains.loc[DAYS[100]] @ [0.6, 0.4, 0], -gains.loc[DAYS[101], "C"]]
+    assert found["observed"].tolist() == pytest.approx(right)
