@@ -17,10 +17,13 @@ import filtering
 import jax
 import portfolios
 import revising
+import rivals
 import scaling
 
 BENCHMARKS = {
     "accuracy": accuracy.against_arch,
+    "rivals": rivals.by_kind,
+    "validate": rivals.speed,
     "bars": accuracy.bars,
     "banks": banks.accuracy,
     "frequencies": banks.other_data,
@@ -63,6 +66,7 @@ if __name__ == "__main__":
     parser.add_argument("--intraday", type=Path, nargs="+", default=[], help="prices, for markets")
     parser.add_argument("--long-series", type=Path, help="real prices for the long stream")
     parser.add_argument("--panels", type=Path, nargs="+", default=[], help="prices of many assets")
+    parser.add_argument("--corpus", type=Path, help="Parquet prices, in a folder for each kind")
     parser.add_argument("--assets", type=int, default=200)
     parser.add_argument("--keep", type=Path, help="a folder for the runs, which later calls reuse")
     parser.add_argument("--cluster-series", type=int, default=1000)

@@ -28,6 +28,7 @@ _HOMES = {
     "SMC": "experts.smc",
     "Stack": "stack.core",
     "StackWarning": "errors",
+    "Validation": "validation.core",
     "check_expert": "checks.expert",
     "check_model": "checks.model",
     "combine": "combiners.table",
@@ -40,6 +41,7 @@ _HOMES = {
     "run_portfolio": "runs.portfolio",
     "simulate": "checks.simulation",
     "sp500": "reading.step7_returns",
+    "validate": "runs.validation",
     "write_report": "report.page",
 }
 _MODULES = {
@@ -75,9 +77,11 @@ if TYPE_CHECKING:
     from smc_stack.report.page import write_report
     from smc_stack.runs.panel import panel
     from smc_stack.runs.portfolio import load_portfolio, run_portfolio
+    from smc_stack.runs.validation import validate
     from smc_stack.stack.backtest import HorizonBacktest
     from smc_stack.stack.core import Stack
     from smc_stack.stack.result import Result
+    from smc_stack.validation.core import Validation
 
 __all__ = [
     "SMC",
@@ -96,6 +100,7 @@ __all__ = [
     "Result",
     "Stack",
     "StackWarning",
+    "Validation",
     "check_expert",
     "check_model",
     "combine",
@@ -114,6 +119,7 @@ __all__ = [
     "run_portfolio",
     "simulate",
     "sp500",
+    "validate",
     "write_report",
 ]
 

@@ -22,6 +22,7 @@ from smc_stack.cli import (
     reproduce,
     train,
     update,
+    validate,
 )
 from smc_stack.errors import InputError, StackWarning
 
@@ -36,6 +37,7 @@ for command in (
     update.update,
     panel.panel,
     portfolio.portfolio,
+    validate.validate,
     backtest.backtest,
     read.read,
     check.check,

@@ -1,12 +1,12 @@
-"""The command `smc-stack backtest` tests a saved run's forecasts of several steps."""
+"""The command `smc-stack backtest` tests a run's or a portfolio's forecasts of several steps."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from smc_stack.cli import flags
 from smc_stack.cli.console import print_json, progress
 from smc_stack.cli.flags import flag
-from smc_stack.cli.places import output_writer
+from smc_stack.cli.places import open_portfolio, output_writer
 from smc_stack.report import wording
 
 
@@ -17,27 +17,23 @@ def backtest(
     out: Annotated[Path | None, flag("--out", "DIR", "Write each window's forecast here.")] = None,
     overwrite: flags.Overwrite = False,
     as_json: flags.Json = False,
+    drift: flags.Drift = None,
+    dependence: flags.Dependence = None,
+    combiner: flags.DependenceCombiner = None,
 ) -> None:
     """Backtest the forecast of the sum of H steps, on windows that do not overlap."""
-    from smc_stack import config as configs
-    from smc_stack.runs.request import Request, continued_stack
-    from smc_stack.runs.saved_run import SavedRun
-    from smc_stack.saved.folder import opened
     from smc_stack.saved.tables import to_csv, to_json
-    from smc_stack.stack.core import stack_of
 
     write = output_writer(out, "backtest", overwrite) if out else None
-    with opened(folder) as held:
-        saved = SavedRun.read(held, str(folder))
-    request = Request(configs.load(config, tabular=bool(saved.spec.target)))
-    stack = stack_of(continued_stack(request, saved.spec, saved.snapshot, saved.where))
+    portfolio = open_portfolio(folder, config, dependence, combiner)
+    subject, name, return_type = _of_portfolio(portfolio) if portfolio else _of_run(folder, config)
     with progress(f"Learning {folder} again, {horizon} steps at a time", 1):
-        tested = stack.backtest_horizon(horizon)
+        tested = subject.backtest_horizon(horizon, drift=drift is not False)
     summary = {
-        "series": saved.spec.name,
+        "series": name,
         "steps": horizon,
         "windows": len(tested.forecasts),
-        "return_type": saved.spec.return_type,
+        "return_type": return_type,
         "value_at_risk": tested.value_at_risk.to_dict("index"),
         "expected_shortfall": tested.expected_shortfall.to_dict(),
     }
@@ -48,3 +44,26 @@ def backtest(
         print(*(text for _, text in wording.backtest_sentences(summary)), sep="\n")
     if write:
         write({"horizon_backtest.csv": to_csv(tested.forecasts), "backtest.json": to_json(summary)})
+
+
+def _of_portfolio(portfolio: Any) -> tuple[Any, str, str | None]:
+    """Return a portfolio, with the name and the return type that its summary gives."""
+    from smc_stack.portfolio.core import data_of
+
+    is_change = data_of(portfolio).panel.return_type == "change"
+    return portfolio, "portfolio", "change" if is_change else "simple"
+
+
+def _of_run(folder: Path, config: Path | None) -> tuple[Any, str, str | None]:
+    """Return a saved run's stack, with its name and its return type."""
+    from smc_stack import config as configs
+    from smc_stack.runs.request import Request, continued_stack
+    from smc_stack.runs.saved_run import SavedRun
+    from smc_stack.saved.folder import opened
+    from smc_stack.stack.core import stack_of
+
+    with opened(folder) as held:
+        saved = SavedRun.read(held, str(folder))
+    request = Request(configs.load(config, tabular=bool(saved.spec.target)))
+    stack = stack_of(continued_stack(request, saved.spec, saved.snapshot, saved.where))
+    return stack, saved.spec.name, saved.spec.return_type

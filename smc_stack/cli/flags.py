@@ -75,6 +75,17 @@ Bank = Annotated[
     ),
 ]
 Combiner = Annotated[str | None, flag("--combiner", "NAME", "A combiner's name, or file.py:name.")]
+DependenceCombiner = Annotated[
+    str | None, flag("--combiner", "NAME", "The rule that weighs a portfolio's dependence experts.")
+]
+Dependence = Annotated[
+    list[str] | None,
+    flag("--dependence", "FILE.py:NAME", "Add a dependence expert of your own. Repeatable."),
+]
+Drift = Annotated[
+    bool | None,
+    flag("--drift/--no-drift", None, "Whether a horizon keeps its estimated mean.  [default: yes]"),
+]
 Seed = Annotated[int | None, flag("--seed", "N", "The seed.  [default: 0]")]
 Warmup = Annotated[
     int | None, flag("--warmup", "N", "First rows, learned but not scored.  [default: 30]")

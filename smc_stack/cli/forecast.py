@@ -36,6 +36,7 @@ def forecast(
     earnings: flags.Earnings = None,
     splits: flags.Splits = None,
     strict: flags.Strict = False,
+    drift: flags.Drift = None,
 ) -> None:
     """Filter a series and stack its experts. With no source: the S&P 500, 2015-2019."""
     from smc_stack import config as configs
@@ -69,7 +70,7 @@ def forecast(
     outputs = checked_levels(level or ()), horizon, position, report, bars
     dated = of_one_series(schedules(announcements, splits), name)
     request = Request(
-        settings, *data, seed, warmup, *outputs, bank=bank, earnings=earnings, **dated
+        settings, *data, seed, warmup, *outputs, bank=bank, earnings=earnings, drift=drift, **dated
     )
     run = advance(request, None, Monitor(say, progress))
     # A later update must not take the bundled file for the run's source.

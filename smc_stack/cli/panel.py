@@ -50,6 +50,7 @@ def panel(
     earnings: flags.Earnings = None,
     splits: flags.Splits = None,
     strict: flags.Strict = False,
+    drift: flags.Drift = None,
 ) -> None:
     """Start or update a run for each of many series. Exit status 1 means that some failed."""
     from smc_stack import config as configs
@@ -65,7 +66,7 @@ def panel(
     settings = configs.load(config, combiner=combiner)
     outputs: dict[str, Any] = {"horizon": horizon, "position": position, "report": report}
     outputs |= {"bars": bars, "bank": bank, "levels": checked_levels(level or ())}
-    outputs |= {"earnings": earnings, **schedules(announcements, splits)}
+    outputs |= {"earnings": earnings, "drift": drift, **schedules(announcements, splits)}
     request = Request(settings, reading=reading, seed=seed, warmup=warmup, revise=revise, **outputs)
     batch = Batch(request, workers, scheduler, overwrite, tell=say)
     found = members(files or [], flags.each_ticker(ticker), Options(**reading), symbol_column, say)

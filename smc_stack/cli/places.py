@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 from smc_stack.cli.console import say
 from smc_stack.errors import InputError
@@ -29,6 +30,36 @@ def new_folder(name: str) -> Path:
     """Return the first of runs/name, runs/name-2 and so on that does not exist."""
     candidates = (Path("runs", name + (f"-{n}" if n > 1 else "")) for n in itertools.count(1))
     return next(path for path in candidates if not path.exists())
+
+
+def dependence_of(experts: list[str] | None, combiner: str | None) -> tuple[Any, Any]:
+    """Return the dependence experts and the combiner that flags name, each None if unnamed."""
+    from smc_stack.combiners.catalogue import as_combiner
+    from smc_stack.config import Modules
+    from smc_stack.portfolio.correlations import default_bank
+
+    modules = Modules(Path())
+    own = {name.rpartition(":")[2]: modules.instance(name) for name in experts or []}
+    rule = as_combiner(combiner, modules.combiner) if combiner else None
+    return default_bank() | own if own else None, rule
+
+
+def open_portfolio(
+    folder: Path, config: Path | None, experts: list[str] | None, combiner: str | None
+) -> Any:
+    """Return the portfolio in a folder, or None if the folder is of another kind."""
+    from smc_stack.saved.folder import holds_portfolio
+
+    if not holds_portfolio(folder):
+        if experts or combiner:
+            raise InputError(
+                f"--dependence and --combiner are for a portfolio, and {folder} is none."
+            )
+        return None
+    from smc_stack.runs.portfolio import load_portfolio
+
+    dependence, rule = dependence_of(experts, combiner)
+    return load_portfolio(folder, config=config, dependence=dependence, combiner=rule)
 
 
 def output_writer(out: Path, command: str, overwrite: bool) -> Callable[[dict[str, bytes]], None]:

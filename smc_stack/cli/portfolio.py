@@ -6,6 +6,7 @@ from typing import Annotated, Any
 from smc_stack.cli import flags
 from smc_stack.cli.console import exit_if_alerted, print_json, print_portfolio, progress, say
 from smc_stack.cli.flags import flag, with_reader_flags
+from smc_stack.cli.places import dependence_of
 
 
 @with_reader_flags()
@@ -20,13 +21,8 @@ def portfolio(
     symbol_column: flags.SymbolColumn = None,
     config: flags.Config = None,
     bank: flags.Bank = None,
-    combiner: Annotated[
-        str | None, flag("--combiner", "NAME", "The rule that weighs the dependence experts.")
-    ] = None,
-    dependence: Annotated[
-        list[str] | None,
-        flag("--dependence", "FILE.py:NAME", "Add a dependence expert of your own. Repeatable."),
-    ] = None,
+    combiner: flags.DependenceCombiner = None,
+    dependence: flags.Dependence = None,
     seed: flags.Seed = None,
     warmup: flags.Warmup = None,
     horizon: flags.Horizon = None,
@@ -55,12 +51,11 @@ def portfolio(
         str | None, flag("--stress", "FILE", "A TOML file of shocks and of periods to replay.")
     ] = None,
     strict: flags.Strict = False,
+    drift: flags.Drift = None,
 ) -> None:
     """Forecast many assets jointly, and their weighted sum. Run it again to add new days."""
     from smc_stack import config as configs
-    from smc_stack.combiners.catalogue import as_combiner
     from smc_stack.portfolio.core import data_of
-    from smc_stack.portfolio.correlations import default_bank
     from smc_stack.predictive.levels import checked_levels
     from smc_stack.reading.options import Options
     from smc_stack.runs.batch import Batch
@@ -70,15 +65,13 @@ def portfolio(
     from smc_stack.runs.request import Request
     from smc_stack.runs.universe import members
 
-    settings, modules = configs.load(config), configs.Modules(Path())
+    settings = configs.load(config)
     stated: dict[str, Any] = {"seed": seed, "warmup": warmup, "bars": bars, "revise": revise}
     stated |= {"earnings": earnings, **schedules(announcements, splits)}
     each = Request(settings, reading=reading, report=False, bank=bank, **stated)
-    own = {name.rpartition(":")[2]: modules.instance(name) for name in dependence or []}
     request = PortfolioRequest(
         Batch(each, workers, scheduler, overwrite, tell=say),
-        default_bank() | own if own else None,
-        as_combiner(combiner, modules.combiner) if combiner else None,
+        *dependence_of(dependence, combiner),
         checked_levels(level or ()),
         weights,
         weights_column,
@@ -89,6 +82,7 @@ def portfolio(
         calendar,
         base_currency,
         stress,
+        drift,
     )
     found = members(files or [], flags.each_ticker(ticker), Options(**reading), symbol_column, say)
     # The bar has one step for each asset, and one for their dependence.

@@ -32,6 +32,7 @@ def update(
     earnings: flags.Earnings = None,
     splits: flags.Splits = None,
     strict: flags.Strict = False,
+    drift: flags.Drift = None,
 ) -> None:
     """Continue a saved run with the rows it has not seen. With no file: its first source again."""
     from smc_stack import config as configs
@@ -58,7 +59,17 @@ def update(
         outputs = checked_levels(level or ()), horizon, position, report, bars
         dated = of_one_series(schedules(announcements, splits), saved.spec.name)
         request = Request(
-            settings, *data, None, None, *outputs, append, revise, bank, earnings=earnings, **dated
+            settings,
+            *data,
+            None,
+            None,
+            *outputs,
+            append,
+            revise,
+            bank,
+            earnings=earnings,
+            drift=drift,
+            **dated,
         )
         run = advance(request, saved, Monitor(say))
         if run.status == "unchanged" and position is None:

@@ -1,6 +1,7 @@
 """`External`: forecasts that were made by other software, as an expert."""
 
 import re
+from collections.abc import Collection
 from contextlib import suppress
 from typing import Any
 
@@ -48,7 +49,8 @@ class External:
     columns = ()
 
     def __init__(self, table: Any, *, _file: str | None = None) -> None:
-        self._table, self._file = _checked(from_polars(table)), _file
+        table = from_polars(table)
+        self._table, self._given, self._file = _checked(table), table.copy(), _file
 
     def __repr__(self) -> str:
         return f"External({len(self._table):,} rows of {', '.join(self._table.columns)})"
@@ -122,7 +124,7 @@ class ExternalRunner(Runner):
     is_external = True
 
     def __init__(self, expert: External) -> None:
-        self.table, self.file = expert._table, expert._file
+        self.table, self.file, self._given = expert._table, expert._file, expert._given
         values = self.table.to_numpy()
         if "volatility" in self.table:
             x = quantile_densities.from_moments(*values.T)
@@ -137,6 +139,12 @@ class ExternalRunner(Runner):
         if isinstance(own, pd.DatetimeIndex) and getattr(time, "tz", None) and own.tz is None:
             time = time.tz_localize(None)
         return own.get_indexer(time)
+
+    def stated(self, names: Collection[str], time: pd.Index) -> dict[str, np.ndarray]:
+        """Return those of these columns that the table was given with, at times that it has."""
+        given = self._given.rename(columns=lambda name: str(name).strip().lower())
+        given = given.set_axis(comparable(given.index)).loc[self.table.index[self.rows_at(time)]]
+        return {n: as_numbers(given[n].to_numpy(), time, repr(n)) for n in names if n in given}
 
     def continuing(self, saved: pd.DataFrame, time: pd.Index) -> tuple[External, pd.Index]:
         """Return the expert with the `saved` forecasts at these times, and where they differ.

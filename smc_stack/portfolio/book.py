@@ -84,6 +84,12 @@ class Book:
             holdings, self.weights[row, holdings], self.powers[np.ix_(assets, holdings)]
         )
 
+    def revalued(self, row: int, gains: np.ndarray) -> np.ndarray:
+        """Return what a day's holdings would gain in each row of the assets' `gains`."""
+        assets = np.flatnonzero(self.needed[row])
+        exposure = self.exposure(row, assets)
+        return exposure.converted(gains[:, assets]) @ exposure.weights
+
     def gain(self, row: int, gains: np.ndarray) -> float:
         """Return the gain of a day's holdings, given the gain of every asset."""
         assets = np.flatnonzero(self.needed[row])

@@ -4,15 +4,17 @@ from typing import Any
 
 import pandas as pd
 
-from smc_stack.errors import check_count, warn
+from smc_stack.errors import check_count, check_flag, warn
 from smc_stack.evaluation.overview import Evaluation, evaluate
 from smc_stack.portfolio import horizon as horizons
 from smc_stack.portfolio.alerts import holding_alerts
+from smc_stack.portfolio.backtest import backtest_horizon
 from smc_stack.portfolio.data import PortfolioData
 from smc_stack.portfolio.forecast import PortfolioForecast, parts_of
 from smc_stack.portfolio.stress import read_scenarios, stress_table
 from smc_stack.predictive.horizon import LONGEST_HORIZON, HorizonForecast
 from smc_stack.series import label
+from smc_stack.stack.backtest import HorizonBacktest
 
 
 class Portfolio:
@@ -116,6 +118,30 @@ class Portfolio:
         data, horizon = self._data, check_count("horizon", horizon, 1, LONGEST_HORIZON)
         day = parts_of(self.predict(weights))[0]
         return horizons.predict_horizon(day, data.stack_of, horizon, data.stack.levels)
+
+    def backtest_horizon(
+        self, horizon: int, *, paths: int = 10_000, drift: bool = True
+    ) -> HorizonBacktest:
+        """Test the forecast of several days' gain, on past windows that do not overlap.
+
+        Each held asset's stack learns its data again, and forecasts each window before it sees any
+        of it. The outcome is the gain of keeping the holdings of the window's first day.
+
+        Parameters
+        ----------
+        horizon : int
+            The number of days in a window.
+        paths : int
+            The simulated paths of each asset for each window.
+        drift : bool
+            Whether the forecasts keep their estimated mean.
+
+        Returns
+        -------
+        HorizonBacktest
+        """
+        horizon = check_count("horizon", horizon, 1, LONGEST_HORIZON)
+        return backtest_horizon(self._data, horizon, paths, check_flag("drift", drift))
 
     def stress(self, scenarios: Any, weights: Any = None) -> pd.DataFrame:
         """Return what the next day's holdings would gain in each of some scenarios.

@@ -10,7 +10,7 @@ import pandas as pd
 
 from smc_stack.errors import InputError
 from smc_stack.portfolio.book import Book
-from smc_stack.portfolio.days import Copulas, PastForecaster
+from smc_stack.portfolio.days import Copulas, EachExpert, PastForecaster
 from smc_stack.portfolio.forecast import PortfolioForecast
 from smc_stack.portfolio.holdings import Holdings
 from smc_stack.portfolio.joint import JointForecast, NextDay, widened
@@ -100,6 +100,24 @@ class PortfolioData:
             everything = everything._replace(forecasts=np.full(everything.forecasts.shape, np.nan))
             held = stack.learn(held, panel, stack.scope(panel, self.focus), self._forecaster)
         return replace(self, learned=Learned(everything, held))
+
+    def forecasts_by_expert(self) -> dict[str, np.ndarray]:
+        """Return the book's forecasts under each dependence expert alone. The days run again."""
+        stack, panel = self.stack, self.panel
+        scope, each = (
+            stack.scope(panel, self.book.focus),
+            EachExpert(panel, self.book, stack.levels),
+        )
+        stack.learn(stack.start(panel, scope), panel, scope, each)
+        tables = np.full((len(stack.names), len(panel.time), len(stack.columns)), np.nan)
+        for row, found in each.found.items():
+            tables[:, row] = found
+        return dict(zip(stack.names, tables, strict=True))
+
+    def returns_of_next_holdings(self) -> np.ndarray:
+        """Return what the next day's holdings would have gained on each past trading day."""
+        days = self.panel.traded[:, self.book.needed[-1]].any(axis=1)
+        return self.book.revalued(-1, self.panel.gains[days])
 
     def with_holdings(self, holdings: Holdings) -> "PortfolioData":
         """Return the data under other holdings, which apply over the whole history."""

@@ -35,6 +35,10 @@ class Copulas(NamedTuple):
         """Draw scenarios of these assets' gains, suited to a portfolio with these loadings."""
         return self.sampler.draw(self.mixture, self.sources[assets], marginals, loadings)
 
+    def each_alone(self) -> list["Copulas"]:
+        """Return the copulas with all the weight on each expert in turn."""
+        return [self._replace(mixture=[(1.0, copula)]) for _, copula in self.mixture]
+
     def plain_draws(
         self, assets: np.ndarray, marginals: Marginals, size: int, seed: int
     ) -> np.ndarray:
@@ -89,3 +93,16 @@ class PastForecaster:
         if not np.ptp(curves.knots) and observed == curves.knots[0, 0]:
             columns["pit"] = np.array([0.5])  # an exact hedge lies in neither tail
         return [observed, *(columns[name][0] for name in table_columns(self.levels))]
+
+
+class EachExpert(PastForecaster):
+    """This keeps each day's row under every dependence expert alone, in `found`."""
+
+    def __init__(self, panel: AssetPanel, book: Book, levels: tuple[float, ...]) -> None:
+        super().__init__(panel, book, levels)
+        self.found: dict[int, list[list[float]]] = {}
+
+    def row(self, row: int, copulas: Copulas) -> list[float]:
+        """Keep every expert's row of a day, and return the first one's."""
+        self.found[row] = [PastForecaster.row(self, row, own) for own in copulas.each_alone()]
+        return self.found[row][0]

@@ -14,6 +14,7 @@ from smc_stack.compute import derive_seed, thread_map
 from smc_stack.errors import InputError, warn
 from smc_stack.portfolio.book import Exposure
 from smc_stack.portfolio.joint import NextDay
+from smc_stack.portfolio.panel import AssetPanel
 from smc_stack.portfolio.scenarios import Marginals
 from smc_stack.predictive.curves import Curves
 from smc_stack.predictive.distribution import summary_of
@@ -28,62 +29,83 @@ _PERSISTENCE = 0.97  # of a day's surprise in volatility, as is usual for daily 
 _LAG_ROWS = 1500
 
 
-def predict_horizon(
-    day: NextDay, stack_of: Callable[[str], StackData], horizon: int, levels: tuple[float, ...]
-) -> HorizonForecast:
-    """Return a book's forecasts for 1 to `horizon` days, given that of the next `day`."""
-    panel, assets = day.panel, np.flatnonzero(day.book.needed[-1])
+def check_return_type(panel: AssetPanel, horizon: int) -> None:
+    """Refuse a horizon if the assets' returns do not add up over days."""
     if panel.return_type == "simple" and horizon > 1:
         raise InputError(
             "Simple returns do not add up over days, so a portfolio's horizon needs log returns. "
             "Give prices, and leave out --return-type simple."
         )
-    is_open = panel.coming_days(assets, horizon)[1]
-    counts = is_open.cumsum(axis=0)  # an asset that is closed at weekends takes fewer steps
 
-    def summaries_of(at: int) -> np.ndarray:
-        """Return an asset's mean, volatility and quantiles by step, for the day and the total."""
-        symbol = panel.symbols[assets[at]]
-        try:
-            steps = forecasting.simulated(stack_of(symbol), max(counts[-1, at], 1), None, _PATHS)
-            found = np.array([[[*describe(own, _QUANTILES).values()] for own in s] for s in steps])
-        except InputError as error:
-            raise InputError(f"{symbol}: {error}") from None
-        # A frozen price keeps its earlier risk over the whole horizon.
-        kept, own = panel.next_summaries(assets[[at]])[0, 1], panel.summaries[-1, assets[at], 1]
-        return found[np.maximum(counts[:, at] - 1, 0)] * (kept / own if kept > own else 1.0)
 
-    summaries = np.stack(thread_map(summaries_of, range(len(assets))), axis=2)
-    exposure = day.book.exposure(-1, assets)
-    sums = _Sums(day, assets)
-    step_scales, total_scales = _scales(day, summaries, exposure.loadings * is_open)
-    steps, totals = [day.curves], [day.curves]
-    for at in range(1, horizon):
-        today, so_far = (exposure.while_closed(own[at] == 0) for own in (is_open, counts))
-        steps.append(sums.curves(summaries[at, 0], today, step_scales[at], 1)[0])
-        curves, value_of = sums.curves(summaries[at, 1], so_far, total_scales[at], at + 1)
-        totals.append(curves)
-    if horizon == 1:
-        first = exposure.while_closed(~is_open[0])
-        value_of = sums.curves(summaries[0, 1], first, total_scales[0], 1)[1]
+def predict_horizon(
+    day: NextDay, stack_of: Callable[[str], StackData], horizon: int, levels: tuple[float, ...]
+) -> HorizonForecast:
+    """Return a book's forecasts for 1 to `horizon` days, given that of the next `day`."""
+    ahead, later = _Ahead(day, stack_of, horizon, _PATHS), range(1, horizon)
+    steps = [day.curves, *map(ahead.step, later)]
+    totals = [day.curves, *(ahead.total(at)[0] for at in later)]
     index = pd.RangeIndex(1, horizon + 1, name="horizon")
     tables = [pd.DataFrame([summary_of(c, levels) for c in own], index) for own in (steps, totals)]
     if not np.isfinite(tables[1]["volatility"]).all():
         warn("Some steps ahead have no volatility, because a holding's tails are too heavy.")
-    marginals = Marginals(summaries[-1, 1], panel.return_type)
+    marginals = Marginals(ahead.summaries[-1, 1], day.panel.return_type)
     seed = derive_seed(day.joint.copulas.sampler.seed, "horizon")
-    draws = value_of(sums.copulas.plain_draws(assets, marginals, _DRAWS, seed))
+    draws = ahead.total(horizon - 1)[1](
+        ahead.copulas.plain_draws(ahead.assets, marginals, _DRAWS, seed)
+    )
     return HorizonForecast(tables[0], tables[1], draws, HorizonTotal(totals[-1], None, levels))
 
 
-class _Sums:
-    """This joins some assets' forecasts of a later day, or of a period, into the book's."""
+def predict_total(
+    day: NextDay, stack_of: Callable[[str], StackData], horizon: int, paths: int
+) -> Curves:
+    """Return the distribution of a book's gain over the whole horizon alone."""
+    return (
+        day.curves if horizon == 1 else _Ahead(day, stack_of, horizon, paths).total(horizon - 1)[0]
+    )
 
-    def __init__(self, day: NextDay, assets: np.ndarray) -> None:
-        self.day, self.assets, copulas = day, assets, day.joint.copulas
+
+class _Ahead:
+    """This simulates each asset of a book over a horizon, and joins them into its forecasts."""
+
+    def __init__(
+        self, day: NextDay, stack_of: Callable[[str], StackData], horizon: int, paths: int
+    ) -> None:
+        panel, assets, copulas = day.panel, np.flatnonzero(day.book.needed[-1]), day.joint.copulas
+        check_return_type(panel, horizon)
+        self.day, self.assets, self.exposure = day, assets, day.book.exposure(-1, assets)
         self.copulas = copulas._replace(sampler=copulas.sampler.of_size(_SCENARIOS))
+        self.is_open = panel.coming_days(assets, horizon)[1]
+        # An asset that is closed at weekends takes fewer steps.
+        self.counts = counts = self.is_open.cumsum(axis=0)
 
-    def curves(
+        def summaries_of(at: int) -> np.ndarray:
+            """Return an asset's moments and quantiles by step, for the day and the total."""
+            symbol = panel.symbols[assets[at]]
+            try:
+                steps = forecasting.simulated(stack_of(symbol), max(counts[-1, at], 1), None, paths)
+                found = np.array([[[*describe(d, _QUANTILES).values()] for d in s] for s in steps])
+            except InputError as error:
+                raise InputError(f"{symbol}: {error}") from None
+            # A frozen price keeps its earlier risk over the whole horizon.
+            kept, own = panel.next_summaries(assets[[at]])[0, 1], panel.summaries[-1, assets[at], 1]
+            return found[np.maximum(counts[:, at] - 1, 0)] * (kept / own if kept > own else 1.0)
+
+        self.summaries = np.stack(thread_map(summaries_of, range(len(assets))), axis=2)
+        self.scales = _scales(day, self.summaries, self.exposure.loadings * self.is_open)
+
+    def step(self, at: int) -> Curves:
+        """Return the distribution of the book's gain on one day, counted from zero."""
+        exposure = self.exposure.while_closed(~self.is_open[at])
+        return self._curves(self.summaries[at, 0], exposure, self.scales[0][at], 1)[0]
+
+    def total(self, at: int) -> tuple[Curves, Callable[[np.ndarray], np.ndarray]]:
+        """Return that of its gain up to a day, and a function that gives it from the assets'."""
+        exposure = self.exposure.while_closed(self.counts[at] == 0)
+        return self._curves(self.summaries[at, 1], exposure, self.scales[1][at], at + 1)
+
+    def _curves(
         self, summaries: np.ndarray, exposure: Exposure, scale: float, days: int
     ) -> tuple[Curves, Callable[[np.ndarray], np.ndarray]]:
         """Return the book's distribution, and the function that gives its gain from the assets'.

@@ -94,6 +94,5 @@ def _steps_per_year(day: NextDay) -> int | None:
 
 def _experts_next(day: NextDay, levels: tuple[float, ...]) -> list[Any]:
     """Return the portfolio's next risk numbers under each dependence expert alone."""
-    copulas = day.joint.copulas
-    alone = (copulas._replace(mixture=[(1.0, copula)]) for _, copula in copulas.mixture)
+    alone = day.joint.copulas.each_alone()
     return [summary_of(day.curves_under(own), levels).to_dict() for own in alone]

@@ -127,6 +127,21 @@ class AssetPanel:
         facts = [own.facts for own in assets.values()]
         return cls(list(assets), time, y, log_score, pit, summaries, factors, facts)
 
+    def before(self, row: int) -> "AssetPanel":
+        """Return the panel as it was before a row. An asset's next forecast is its first since."""
+        is_later = np.vstack([self.traded[row:], np.ones(len(self.symbols), bool)])
+        cells = row + is_later.argmax(axis=0), np.arange(len(self.symbols))
+        forecasts = (
+            np.concatenate([own[:row], [own[cells]]]) for own in (self.summaries, self.factors)
+        )
+        facts = [
+            own._replace(bad_prices=[rows for rows in own.bad_prices if rows[1] < count])
+            for own, count in zip(self.facts, self.traded[:row].sum(axis=0), strict=True)
+        ]
+        tables = self.y[:row], self.log_score[:row], self.pit[:row]
+        summaries, factors = forecasts
+        return AssetPanel(self.symbols, self.time[:row], *tables, summaries, factors, facts)
+
     @property
     def return_type(self) -> str:
         return self.facts[0].return_type

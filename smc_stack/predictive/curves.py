@@ -30,6 +30,10 @@ class Curves(NamedTuple):
         knots, cdf = values[order].repeat(2), (reached / reached[-1]).repeat(2)[1:-1]
         return cls(knots[None], cdf[None], np.array([mean]), np.array([variance]), np.zeros(1))
 
+    def shifted(self, by: float) -> "Curves":
+        """Return the distributions with this amount added to every outcome."""
+        return self._replace(knots=self.knots + by, mean=self.mean + by)
+
 
 def without_outliers(weights: np.ndarray, variances: np.ndarray) -> np.ndarray:
     """Return weights without any small one whose expert's variance is far above the median."""

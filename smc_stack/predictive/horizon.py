@@ -89,8 +89,37 @@ class HorizonForecast:
             raise InputError("A portfolio's returns are gains already. Leave out return_type.")
         return pd.Series(losses(total, checked_amount(position), return_type or "simple", levels))
 
+    def without_drift(self) -> "HorizonForecast":
+        """Return the forecasts with each step and each sum moved to a mean of zero.
+
+        A drift is estimated from past returns, with a large error, and adds up over the steps.
+
+        Returns
+        -------
+        HorizonForecast
+            It has the same volatilities. A forecast that has no mean gets a median of zero.
+
+        Examples
+        --------
+        >>> float(stack.predict_horizon(10).without_drift().sums.loc[10, "mean"])
+        0.0
+        """
+        drift, period = drifts(self.sums).iloc[-1], self._period
+        period = period and period._replace(total=period.total.shifted(-drift))
+        return HorizonForecast(centred(self.steps), centred(self.sums), self.draws - drift, period)
+
     def __repr__(self) -> str:
         return f"HorizonForecast of the sum, from {len(self.draws):,} paths\n{self.sums}"
+
+
+def drifts(table: pd.DataFrame) -> pd.Series:
+    """Return the mean of each forecast in a table, or its median if it has no mean."""
+    return table["mean"].fillna(table["q50"])
+
+
+def centred(table: pd.DataFrame) -> pd.DataFrame:
+    """Return a table of forecasts with each one's drift taken out."""
+    return table.sub(drifts(table), axis=0).assign(volatility=table["volatility"])
 
 
 class Step(NamedTuple):

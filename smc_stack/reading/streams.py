@@ -40,7 +40,22 @@ def _row_labels(table: Table) -> list[Column]:
 
 def read_dated_table(source: Any) -> pd.DataFrame:
     """Return a file's columns of numbers, indexed by its column of times or of row numbers."""
-    table, time = roles.with_time(read_table(source, Options()), None)
+    return _dated(read_table(source, Options()))
+
+
+def read_dated_tables(source: Any) -> dict[str | None, pd.DataFrame]:
+    """Return such a table for each value in a column `symbol`, or the only one under None."""
+    table = read_table(source, Options())
+    if not (named := [column for column in table.columns if column.name.lower() == "symbol"]):
+        return {None: _dated(table)}
+    symbols = named[0].cells.astype(str)
+    rows = symbols.groupby(symbols, sort=False).indices
+    return {str(symbol): _dated(table.take(np.asarray(own))) for symbol, own in rows.items()}
+
+
+def _dated(table: Table) -> pd.DataFrame:
+    """Return a table's columns of numbers, indexed by its times."""
+    table, time = roles.with_time(table, None)
     if time is None:
         raise InputError("It needs a column of the times that are forecast, such as `date`.")
     columns = [c for c in table.columns if c.kind in ("number", "missing") and c is not time]

@@ -81,6 +81,7 @@ def render(
         "page.html",
         summary,
         ahead,
+        data.history.seen.y,
         title=title,
         is_numeric=data.spec.schema.classes is None,
         backtests=backtests,

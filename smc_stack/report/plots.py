@@ -375,3 +375,33 @@ def correlation(matrix: pd.DataFrame, ax: Axes | None = None) -> Axes:
         )
     ax.figure.colorbar(image, ax=ax, shrink=0.6)
     return ax
+
+
+def _running_leads(leads: pd.DataFrame, ax: Axes | None = None) -> Axes:
+    """Plot the stack's running lead over each rival, given in a column for each."""
+    ax = _axes(ax, "the stack's total lead")
+    for name, lead in leads.items():
+        ax.plot(_x_values(ax, leads.index), lead, lw=1.2, label=_literal(name))
+    ax.axhline(0, color=_GREY, lw=0.6)
+    return _legend(ax)
+
+
+def _term_structure(
+    volatilities: pd.Series, returns: np.ndarray, a_year: int | None, ax: Axes | None = None
+) -> Axes:
+    """Plot the forecast volatility of the next steps, and that realised over as many past ones.
+
+    `volatilities` are those of the sums, by horizon. All are annualised if `a_year` is known.
+    """
+    ax = _axes(ax, "annualised volatility" if a_year else "volatility a step")
+    steps, squares = volatilities.index.to_numpy(), np.append(0, returns**2).cumsum()
+    ax.plot(steps, volatilities * np.sqrt((a_year or 1) / steps), color=_BLUE, label="forecast")
+    steps = steps[steps <= len(returns)]
+    realised = [np.sqrt((squares[n:] - squares[:-n]) * (a_year or 1) / n) for n in steps]
+    ax.plot(steps, [own[-1] for own in realised], color=_RED, lw=1, label="realised, latest")
+    low, middle, high = np.transpose([np.quantile(own, [0.1, 0.5, 0.9]) for own in realised])
+    ax.plot(steps, middle, "--", color=_GREY, lw=1, label="realised, median")
+    ax.fill_between(steps, low, high, color=_GREY, alpha=0.12, lw=0, label="80% of the past")
+    ax.set(xlabel="steps", ylim=(0, None))
+    ax.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
+    return _legend(ax)

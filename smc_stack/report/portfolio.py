@@ -5,7 +5,7 @@ from typing import Any
 
 import pandas as pd
 
-from smc_stack.portfolio.core import Portfolio
+from smc_stack.portfolio.core import Portfolio, data_of
 from smc_stack.portfolio.forecast import PortfolioForecast
 from smc_stack.predictive.horizon import HorizonForecast
 from smc_stack.report import plots, wording
@@ -41,6 +41,7 @@ def render(
         "portfolio.html",
         summary,
         ahead,
+        data_of(portfolio).returns_of_next_holdings(),
         title="Portfolio",
         is_numeric=True,
         holdings=forecast and holding_rows(forecast.contributions, summary, _MAX_HOLDINGS),

@@ -4,15 +4,17 @@ import base64
 import io
 import warnings
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
+import numpy as np
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
 from smc_stack import __version__
 from smc_stack.predictive.horizon import HorizonForecast
-from smc_stack.report import wording
+from smc_stack.report import plots, wording
 
 Draw = Callable[..., Any]
 Size = tuple[float, float, int]
@@ -58,10 +60,8 @@ def in_units(draw: Draw, summary: dict[str, Any]) -> Draw:
     return draw_in_units
 
 
-def render_html(
-    template: str, summary: dict[str, Any], ahead: HorizonForecast | None, **values: Any
-) -> str:
-    """Return a report's HTML, from its template, a run's summary and any horizon forecast."""
+def render_template(template: str, **values: Any) -> str:
+    """Return a page's HTML. If there is a summary, `run`, its amounts are shown in its units."""
     environment = Environment(
         loader=PackageLoader("smc_stack.report", "."),
         autoescape=True,
@@ -71,17 +71,32 @@ def render_html(
     )
     environment.filters |= {
         "number": wording.number,
-        "amount": lambda value, digits=4: wording.amount(value, summary, digits),
+        "amount": lambda value, digits=4: wording.amount(value, values["run"], digits),
         "score": wording.score,
         "verdict": wording.lead_verdict,
+        "money": wording.money,
     }
-    environment.filters["money"] = wording.money
     environment.globals["needs_action"] = wording.needs_action
-    alerts = summary.get("alerts", [])
-    sums = None if ahead is None else ahead.sums
-    if sums is not None:
+    return environment.get_template(template).render(version=__version__, **values)
+
+
+def render_html(
+    template: str,
+    summary: dict[str, Any],
+    ahead: HorizonForecast | None,
+    returns: np.ndarray,
+    pictures: dict[str, Picture],
+    **values: Any,
+) -> str:
+    """Return a forecast's report, from a run's summary, its past returns and any horizon."""
+    alerts, sums = summary.get("alerts", []), None if ahead is None else ahead.sums
+    if sums is not None and len(sums) > 1:
+        a_year = summary.get("steps_per_year")
+        draw = partial(plots._term_structure, sums["volatility"], returns, a_year)
+        pictures = pictures | {"term_structure": picture(in_units(draw, summary))}
         sums = sums[sums.index.isin([1, 2, 5, 10, 20, 60, 250, len(sums)])]
-    return environment.get_template(template).render(
+    return render_template(
+        template,
         run=summary,
         ahead=sums,
         alerts=alerts,
@@ -89,6 +104,6 @@ def render_html(
         next_time=wording.spoken_time(summary.get("next_time")),
         is_short=wording.is_short(summary),
         risks=wording.risk_sentences(summary),
-        version=__version__,
+        pictures=pictures,
         **values,
     )

@@ -79,7 +79,22 @@ def risk_sentences(summary: Mapping[str, Any]) -> list[str]:
         sentences.append(position_sentence(summary["position"], "gross_weight" in summary))
     if "position" in (ahead := summary.get("horizon", {})) and ahead["steps"] > 1:
         sentences.append(f"Over {ahead['steps']} steps: {_listed_losses(ahead['position'])}.")
+    if ahead.get("steps", 1) > 1 and "has_drift" in ahead:
+        sentences.append(_drift_sentence(summary))
     return sentences
+
+
+def _drift_sentence(summary: Mapping[str, Any]) -> str:
+    """Return a sentence that states a horizon's estimated drift, and whether it is included."""
+    ahead, a_year = summary["horizon"], summary.get("steps_per_year")
+    drift = f"{amount(ahead['estimated_drift'], summary)} over {ahead['steps']} steps"
+    if a_year:
+        drift += (
+            f", or {amount(ahead['estimated_drift'] * a_year / ahead['steps'], summary)} a year"
+        )
+    if not ahead["has_drift"]:
+        return f"The horizon's drift is set to zero. Its estimate was {drift}."
+    return f"The horizon includes an estimated drift of {drift}. --no-drift sets it to zero."
 
 
 def score(value: float) -> str:

@@ -44,7 +44,7 @@ def files_of(run: Run, record: Contents | None = None) -> tuple[Changes, dict[st
         ahead = forecasting.predict_horizon(stack, spec.horizon, times=times, x=run.coming.x)
         said = announcements.sentences(forecasting.coming_rows(stack, times, spec.horizon))
         summary["notes"] += [sentence for sentence in said if sentence not in summary["notes"]]
-        files["horizon.csv"] = with_horizon(summary, ahead)
+        ahead, files["horizon.csv"] = with_horizon(summary, ahead, spec.drift)
         if spec.position is not None:
             summary["horizon"]["position"] = ahead.losses(spec.position, return_type).to_dict()
     if spec.report:

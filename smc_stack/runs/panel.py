@@ -22,10 +22,9 @@ from smc_stack.runs.batch import Batch
 from smc_stack.runs.calendar import schedules
 from smc_stack.runs.request import Request
 from smc_stack.runs.universe import Member, members, reading_keys
-from smc_stack.saved.folder import check_output_folder, opened
+from smc_stack.saved.folder import PANEL, check_output_folder, opened
 from smc_stack.saved.tables import to_csv
 
-_MARK = ".panel"
 _DATE = re.compile(r"\d{4}-\d\d-\d\d")
 _COLUMNS = ["status", "folder", "scored", "last", "log_score", *RISK_COLUMNS, "message"]
 _COLUMNS += ["measures", "annualised_volatility", "return_type"]
@@ -56,7 +55,7 @@ def _rows_in(content: bytes) -> list[dict[str, Any]]:
 @contextmanager
 def _sign_in(out: Path) -> Iterator[Path]:
     """Make a file with a random name, by which a worker can tell that it sees this very folder."""
-    sign = out.absolute() / f"{_MARK}-{secrets.token_hex(8)}"
+    sign = out.absolute() / f"{PANEL}-{secrets.token_hex(8)}"
     sign.touch()
     try:
         yield sign
@@ -99,10 +98,10 @@ def run_panel(
     found: Sequence[Member], out: Path, batch: Batch, on_done: Callable[[str, jobs.Done], None]
 ) -> pd.DataFrame:
     """Start or continue each series, tell `on_done` of its result, and write summary.csv."""
-    if not (out / _MARK).exists():
+    if not (out / PANEL).exists():
         check_output_folder(out, batch.overwrite)
     with opened(out, create=True):
-        (out / _MARK).touch()
+        (out / PANEL).touch()
     rows: dict[str, dict[str, Any]] = {}
     results: dict[str, jobs.Done] = {}
     with _sign_in(out) as sign:
@@ -142,6 +141,7 @@ def panel(
     announcements: Any = None,
     splits: Any = None,
     earnings: bool | None = None,
+    drift: bool | None = None,
     **reading: Any,
 ) -> pd.DataFrame:
     """Start or update a run folder under `out` for each series, and return the summary table.
@@ -185,6 +185,8 @@ def panel(
         `date`, `ratio` and perhaps `symbol`. A row without a symbol applies to every series.
     earnings : bool, optional
         Whether to take each symbol's dates of earnings from Yahoo as announcements too.
+    drift : bool, optional
+        Whether a horizon keeps its estimated mean. It does unless an earlier call said otherwise.
     **reading
         Any arguments of `read_returns`.
 
@@ -210,7 +212,7 @@ def panel(
     outputs: dict[str, Any] = {"horizon": horizon, "position": position, "report": report}
     # An existing run keeps its experts, so the default for bars need not match it.
     outputs |= {"bars": None if bars and not revise else bars, "levels": checked_levels(levels)}
-    outputs |= {"earnings": earnings, **schedules(announcements, splits)}
+    outputs |= {"earnings": earnings, "drift": drift, **schedules(announcements, splits)}
     request = Request(configs.load(config), reading=reading, revise=revise, bank=bank, **outputs)
     batch = Batch(request, workers, scheduler, overwrite)
     return run_panel(found, Path(out), batch, on_done)

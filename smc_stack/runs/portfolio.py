@@ -23,7 +23,7 @@ from smc_stack.saved import portfolio as saved_portfolio
 from smc_stack.saved.folder import opened
 from smc_stack.stack.copies import by_value
 
-_AGAIN = "Code is never saved, so pass it again as {}."
+_AGAIN = "Code is never saved, so pass it again: --{0} on the command line, or {0}= in Python."
 
 
 def run_portfolio(
@@ -55,6 +55,7 @@ def run_portfolio(
     calendar: str | None = None,
     base_currency: str | None = None,
     stress: Any = None,
+    drift: bool | None = None,
     **reading: Any,
 ) -> Portfolio:
     """Forecast many assets jointly, and their weighted sum.
@@ -100,6 +101,8 @@ def run_portfolio(
         The currency to convert foreign holdings to, by rates among the prices such as `EURUSD`.
     stress : mapping, str or path, optional
         Scenarios as for `Portfolio.stress`, whose results are written to the folder.
+    drift : bool, optional
+        Whether the folder's horizon keeps its estimated mean, as for `panel`.
     **reading
         Any arguments of `read_returns`.
 
@@ -136,6 +139,7 @@ def run_portfolio(
         calendar,
         base_currency,
         stress,
+        drift,
     )
     found = members(sources, tickers, Options(**reading), symbol_column)
     if out is not None:
@@ -185,9 +189,9 @@ def load_portfolio(
         keys = saved.settings
         own = [name for name, recipe in keys["experts"].items() if not recipe]
         if own and dependence is None:
-            raise InputError(f"The expert {own[0]!r} is your own. {_AGAIN.format('dependence=')}")
+            raise InputError(f"The expert {own[0]!r} is your own. {_AGAIN.format('dependence')}")
         if combiner is None and keys["combiner"] is None:
-            raise InputError(f"The portfolio's combiner is your own. {_AGAIN.format('combiner=')}")
+            raise InputError(f"The portfolio's combiner is your own. {_AGAIN.format('combiner')}")
         assets = Assets(_config(config, experts), Path(folder), left_out=dict(saved.left_out))
         rule = None if combiner is None else as_combiner(combiner)
         request = PortfolioRequest(Batch(Request(assets.config, report=False)), dependence, rule)

@@ -54,7 +54,7 @@ def files_of(
             summary["position"] = {"amount": position, **forecast.losses(position)}
         if request.horizon:
             ahead = predict_horizon(day, data.stack_of, request.horizon, data.stack.levels)
-            files["horizon.csv"] = with_horizon(summary, ahead)
+            ahead, files["horizon.csv"] = with_horizon(summary, ahead, request.drift is not False)
             if position:
                 summary["horizon"]["position"] = ahead.losses(position).to_dict()
         if scenarios:

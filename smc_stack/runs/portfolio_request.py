@@ -19,7 +19,7 @@ from smc_stack.runs.universe import Member
 from smc_stack.runs.valuation_days import CALENDARS, usual_calendar
 from smc_stack.saved.portfolio import SavedPortfolio
 
-_OUTPUTS = ("horizon", "position", "stress", "base_currency")
+_OUTPUTS = ("horizon", "position", "stress", "base_currency", "drift")
 
 
 @dataclass(frozen=True)
@@ -42,6 +42,7 @@ class PortfolioRequest:
     calendar: str | None = None
     base_currency: str | None = None
     stress: Any = None
+    drift: bool | None = None
 
     def __post_init__(self) -> None:
         if self.horizon is not None:

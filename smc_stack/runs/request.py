@@ -51,6 +51,7 @@ class Request:
     is_alone: bool = True
     """Whether the series is no part of a panel or a portfolio."""
     weekdays_only: bool | None = None
+    drift: bool | None = None
 
     def __post_init__(self) -> None:
         for name in ("seed", "warmup"):
@@ -90,7 +91,8 @@ def run_spec(request: Request, saved: RunSpec | None) -> RunSpec:
     }.items():
         spec = replace(spec, **{key: given.file}) if given else spec  # type: ignore[arg-type]
     stated = {
-        name: getattr(request, name) for name in ("horizon", "position", "report", "earnings")
+        name: getattr(request, name)
+        for name in ("horizon", "position", "report", "earnings", "drift")
     }
     stated |= {"covariates": absolute(request.covariates), "bars": request.bars if starts else None}
     stated |= {"weekdays_only": request.weekdays_only if starts else None}

@@ -63,6 +63,7 @@ class SavedRun(NamedTuple):
             "splits_file",
             "splits",
             "earnings",
+            "drift",
         )
         is_same = all(getattr(spec, key) == getattr(self.spec, key) for key in keys)
         return is_same and self.snapshot.has_whole_tables and all(map(self.folder.end, wanted))

@@ -24,6 +24,7 @@ ORIGIN, PRICES, PRICES_1 = "source.json", "prices.bin", "source.npz"
 SOURCE = (ORIGIN, PRICES, PRICES_1)
 PORTFOLIO, PORTFOLIO_ARRAYS, ASSETS = "portfolio.json", "portfolio.bin", "assets"
 PORTFOLIO_TABLES = ("covariance.csv", "correlation.csv", "contributions.csv")
+PANEL = ".panel"  # this file marks a panel's folder
 TABLES = ("log_scores.csv", "weights.csv", "forecasts.csv")
 DERIVED = (
     "report.html",

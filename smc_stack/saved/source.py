@@ -57,6 +57,8 @@ class RunSpec:
     """Whether it is no part of a panel, and so may have another name than its symbol."""
     weekdays_only: bool = False
     """Whether it is part of a portfolio that is valued on weekdays."""
+    drift: bool = True
+    """Whether its horizon keeps the estimated mean."""
 
     @property
     def return_type(self) -> str | None:

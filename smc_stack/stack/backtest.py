@@ -10,7 +10,7 @@ import pandas as pd
 from smc_stack.errors import InputError, StackWarning, warn
 from smc_stack.evaluation.overview import risk_tables, warn_if_counts
 from smc_stack.evaluation.tally import Risks
-from smc_stack.predictive.horizon import describe
+from smc_stack.predictive.horizon import centred, describe, drifts
 from smc_stack.predictive.levels import risks_at
 from smc_stack.series import clock, label
 from smc_stack.stack import forecasting, step
@@ -50,7 +50,7 @@ class HorizonBacktest:
         return "\n\n".join([title, *(table.round(4).to_string() for table in tables)])
 
 
-def backtest_horizon(data: StackData, horizon: int, paths: int) -> HorizonBacktest:
+def backtest_horizon(data: StackData, horizon: int, paths: int, drift: bool) -> HorizonBacktest:
     """Forecast the sum over each window of a stack's own past, and test those forecasts."""
     forecasting.check_horizon(data, horizon)
     starts = np.arange(max(data.warmup, 1), data.state.steps - horizon + 1, horizon)
@@ -60,30 +60,46 @@ def backtest_horizon(data: StackData, horizon: int, paths: int) -> HorizonBackte
         )
     times = data.history.seen.time
     with warnings.catch_warnings(action="ignore", category=StackWarning):
-        rows = list(_windows(data, starts, horizon, paths))
+        rows = list(_windows(data, starts, horizon, paths, drift))
     forecasting.warn_of_outside_forecasts(data)
-    table = pd.DataFrame(rows, times[starts + horizon - 1].rename("time"))
+    table = pd.DataFrame(rows, times[starts + horizon - 1])
+    warn_if_counts(table)
+    return tested(table, times[starts - 1])
+
+
+def tested(table: pd.DataFrame, origins: pd.Index) -> HorizonBacktest:
+    """Return the backtest of these windows' forecasts, which were made at the `origins`."""
     if lacking := int((~np.isfinite(table["es025"])).sum()):
         warn(f"{lacking} window(s) have tails too heavy for a volatility or a shortfall.")
-    warn_if_counts(table)
     columns = {str(name): own.to_numpy() for name, own in table.items()}
     tests = risk_tables(Risks().plus({**columns, "crps": np.zeros(len(table))}))
-    return HorizonBacktest(table.assign(origin=times[starts - 1]), *tests)
+    return HorizonBacktest(table.rename_axis("time").assign(origin=origins), *tests)
 
 
-def _windows(data: StackData, starts: np.ndarray, horizon: int, paths: int) -> Iterator[dict]:
+def until(data: StackData, copy: StackData, rows: int) -> StackData:
+    """Return a `copy` of a stack, which has seen fewer of its rows, after it has seen so many."""
+    seen = data.history.seen
+    if rows > copy.state.steps:
+        copy = step.learned(copy, seen.take(slice(copy.state.steps, rows)))[0]
+    last = clock(seen.time[rows - 1 : rows]) if data.spec.announcements else None
+    return replace(copy, state=copy.state._replace(last=last))
+
+
+def _windows(
+    data: StackData, starts: np.ndarray, horizon: int, paths: int, drift: bool
+) -> Iterator[dict]:
     """Yield each window's forecast and outcome, from a copy that has seen only the rows before."""
     copy, seen = data.emptied(forecasts=False), data.history.seen
     for start in starts:
-        copy = step.learned(copy, seen.take(slice(copy.state.steps, start)))[0]
-        window = seen.take(slice(start, start + horizon))
-        x = pd.DataFrame(window.x, columns=data.expert_set.layout.kept)
-        last = clock(seen.time[start - 1 : start]) if data.spec.announcements else None
-        copy = replace(copy, state=copy.state._replace(last=last))
+        copy, window = until(data, copy, start), seen.take(slice(start, start + horizon))
+        x, last = pd.DataFrame(window.x, columns=data.expert_set.layout.kept), copy.state.last
         # Holidays are known ahead too, and decide the rows that announcements fall on.
         times = None if last is None or window.time.hasnans or last.hasnans else window.time
         for simulated in forecasting.simulated(copy, horizon, None, paths, times, x):
             total = simulated.total
-        observed, sums = seen.y[start : start + horizon].sum(), total.value[~np.isnan(total.value)]
+        table = pd.DataFrame([describe(total, risks_at(data.spec.levels))])
+        observed, sums = window.y.sum(), total.value[~np.isnan(total.value)]
+        if not drift:
+            table, sums = centred(table), sums - drifts(table).item()
         pit = (np.mean(sums < observed) + np.mean(sums <= observed)) / 2
-        yield {"observed": observed, **describe(total, risks_at(data.spec.levels)), "pit": pit}
+        yield {"observed": observed, **table.iloc[0], "pit": pit}

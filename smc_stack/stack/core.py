@@ -280,7 +280,9 @@ class Stack:
         """
         return forecasting.predict_horizon(self._data, horizon, expert, paths, times, x)
 
-    def backtest_horizon(self, horizon: int, *, paths: int = 10_000) -> HorizonBacktest:
+    def backtest_horizon(
+        self, horizon: int, *, paths: int = 10_000, drift: bool = True
+    ) -> HorizonBacktest:
         """Test the forecast of the sum of several steps, over all the data seen so far.
 
         A copy of the stack learns them again, and forecasts each window before it sees any of it.
@@ -291,12 +293,14 @@ class Stack:
             The number of steps in each window. Windows do not overlap.
         paths : int
             How many futures to simulate for each window.
+        drift : bool
+            Whether the forecasts keep their estimated mean.
 
         Returns
         -------
         HorizonBacktest
         """
-        return backtest.backtest_horizon(self._data, horizon, paths)
+        return backtest.backtest_horizon(self._data, horizon, paths, check_flag("drift", drift))
 
     def hindsight_volatility(self, expert: str) -> pd.Series:
         """Return each past row's volatility under a filter's final posterior. It is NOT a forecast.

@@ -16,7 +16,7 @@ from smc_stack.evaluation.annual import annual_entries, coming_times_of, in_zone
 from smc_stack.evaluation.overview import ABOUT_COUNTS
 from smc_stack.evaluation.tally import Risks
 from smc_stack.predictive.distribution import Forecast, curves_of, reweighted
-from smc_stack.predictive.horizon import HorizonForecast
+from smc_stack.predictive.horizon import HorizonForecast, drifts
 from smc_stack.predictive.levels import QUANTILE_GRID
 from smc_stack.predictive.statistics import quantile
 from smc_stack.saved import state
@@ -112,11 +112,16 @@ def _can_be_added_to(data: StackData, stored: Stored) -> bool:
     return same_kind and precision_rows(times[:earlier]) == precision_rows(times)
 
 
-def with_horizon(summary: Summary, ahead: HorizonForecast) -> bytes:
-    """Add a horizon's forecast to the summary, and return the contents of horizon.csv."""
-    summary["horizon"] = {"steps": len(ahead.sums), "sum": ahead.sums.iloc[-1].to_dict()}
+def with_horizon(
+    summary: Summary, ahead: HorizonForecast, drift: bool
+) -> tuple[HorizonForecast, bytes]:
+    """Add a horizon to the summary. Return it, with its `drift` or without, and its horizon.csv."""
+    steps, estimate = len(ahead.sums), drifts(ahead.sums).iloc[-1]
+    ahead = ahead if drift else ahead.without_drift()
+    summary["horizon"] = {"steps": steps, "sum": ahead.sums.iloc[-1].to_dict()}
+    summary["horizon"] |= {"estimated_drift": estimate, "has_drift": drift}
     table = pd.concat({"step": ahead.steps, "sum": ahead.sums}, names=["quantity"])
-    return to_csv(table.reset_index("quantity"), "horizon")
+    return ahead, to_csv(table.reset_index("quantity"), "horizon")
 
 
 def _compared(data: StackData, compare: Sequence[Any], coming: Coming) -> Summary:

@@ -1,6 +1,6 @@
 """From saved data back to a stack, with a check that its experts and combiner have not changed."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -12,6 +12,7 @@ from smc_stack.errors import InputError, naming, unknown, warn
 from smc_stack.experts.external import External, ExternalRunner
 from smc_stack.experts.filtering.runner import FilterRunner
 from smc_stack.experts.pretrained import Pretrained, PretrainedRunner
+from smc_stack.predictive.levels import table_columns
 from smc_stack.predictive.tabulated import Tabulated
 from smc_stack.pretrained.weights import WeightSets
 from smc_stack.protocols import Arrays, Records, under
@@ -26,7 +27,7 @@ from smc_stack.stack.covariates import Layout
 from smc_stack.stack.expert_set import BoundExpert, ExpertSet, ExpertState
 from smc_stack.stack.history import History, ScoredRows
 from smc_stack.stack.spec import StackData, StackSpec, StackState
-from smc_stack.stack.table import ExpertForecasts, ForecastTable, Lazy
+from smc_stack.stack.table import ExpertForecasts, ForecastTable, Lazy, Schema
 
 _NOT_COMPARED = {"file": None, "dated_only": None}  # these keys change no forecast
 _AGAIN = "Code is never saved, so pass it again: --config on the command line, or {} in Stack.load."
@@ -247,7 +248,10 @@ def _with_experts(snapshot: Snapshot, data: StackData) -> StackData:
     data = step.watching(replace(data, state=data.state._replace(experts=tuple(states))))
     if not (snapshot.history and data.state.steps > data.warmup):
         return data
-    stored = Lazy(partial(_scored_rows, snapshot, data, positions, relearned))
+    replay = partial(rebuilding.replayed_table, data)
+    stored = Lazy(
+        partial(_scored_rows, snapshot, data.spec.schema.classes, positions, relearned, replay)
+    )
     return replace(data, history=replace(data.history, stored=stored))
 
 
@@ -291,22 +295,48 @@ def _relearned(
     return member.state_after(model, updates, log_factor), block.records()
 
 
+def stored_rows(snapshot: Snapshot) -> tuple[Schema, tuple[ScoredRows, ...]]:
+    """Return a run's scored rows of numbers. No expert is rebuilt, so no code is needed."""
+    saved = snapshot.settings
+    zeros = [name not in snapshot.external for name in saved.experts]
+    schema = Schema(list(saved.experts), None, tuple(saved.levels), saved.forecasts, zeros)
+    if not (snapshot.history and snapshot.history()):
+        return schema, ()
+    columns = under("forecasts/", snapshot.history())
+    is_numbered = "0" in columns and len(columns) - len(table_columns(schema.levels)) in (0, 1)
+    if saved.forecasts and not ("q01" in columns or is_numbered):  # earlier formats had no names
+        raise InputError("This is for forecasts of numbers, and the run's are of classes.")
+
+    def replay(_: np.ndarray) -> ForecastTable:
+        raise InputError("The run was saved without its experts' own forecasts.")
+
+    return schema, _scored_rows(snapshot, None, list(range(len(zeros))), {}, replay)
+
+
 def _scored_rows(
-    snapshot: Snapshot, data: StackData, positions: list[int], relearned: Mapping[int, Records]
+    snapshot: Snapshot,
+    classes: list[Any] | None,
+    positions: list[int],
+    relearned: Mapping[int, Records],
+    replay: Callable[[np.ndarray], ForecastTable],
 ) -> tuple[ScoredRows, ...]:
-    """Read the history, as the rows that lack their forecast table and then those that have it."""
-    assert snapshot.history is not None
-    arrays = legacy.named_history(
-        snapshot.history(), snapshot.settings.levels, data.spec.schema.classes
-    )
+    """Read the history, as the rows that lack their forecast table and then those that have it.
+
+    `replay` makes the table of the first rows again, given their log scores.
+    """
+    assert snapshot.history and snapshot.seen
+    arrays = legacy.named_history(snapshot.history(), snapshot.settings.levels, classes)
     scores, weights = arrays["log_scores"][:, [*positions, -1]], arrays["weights"][:, positions]
-    seen, columns = data.history.seen.take(slice(data.warmup, None)), under("forecasts/", arrays)
+    seen, columns = (
+        snapshot.seen.take(slice(snapshot.steps - len(scores), None)),
+        under("forecasts/", arrays),
+    )
     cut, parts = snapshot.untabulated if snapshot.table else len(scores), list[ScoredRows]()
 
     def table(rows: slice) -> ForecastTable:
         found = snapshot.table() if snapshot.table and rows.stop > cut else None
         if found is None:
-            whole = rebuilding.replayed_table(data, scores[: rows.stop])
+            whole = replay(scores[: rows.stop])
             experts = [own.take(rows) for own in whole.experts]
             return ForecastTable(seen.time[rows], seen.y[rows], whole.decisions.take(rows), experts)
         experts = []

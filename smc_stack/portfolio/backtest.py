@@ -1,0 +1,77 @@
+"""This module backtests a portfolio's forecasts of several days, on its own past."""
+
+import warnings
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from smc_stack.compute import thread_map
+from smc_stack.errors import InputError, StackWarning
+from smc_stack.portfolio import horizon as horizons
+from smc_stack.portfolio.data import PortfolioData
+from smc_stack.portfolio.joint import JointForecast, NextDay
+from smc_stack.predictive.distribution import summary_of
+from smc_stack.predictive.horizon import drifts
+from smc_stack.predictive.statistics import cdf
+from smc_stack.stack.backtest import HorizonBacktest, tested, until
+from smc_stack.stack.spec import StackData
+
+
+def backtest_horizon(data: PortfolioData, horizon: int, paths: int, drift: bool) -> HorizonBacktest:
+    """Forecast the gain of buying and holding over each window, and test those forecasts."""
+    panel, book = data.panel, data.book
+    horizons.check_return_type(panel, horizon)
+    days = np.flatnonzero((book.needed[:-1] & panel.traded).any(axis=1))
+    is_ready = (panel.scored.cumsum(axis=0) > 0) | ~book.needed[:-1]
+    windows, at = [], 0
+    while at + horizon <= len(days):
+        if is_usable := days[at] > 0 and is_ready[days[at]].all():
+            windows.append((days[at], days[at + horizon - 1] + 1))
+        at += horizon if is_usable else 1
+    if not windows:
+        raise InputError(
+            f"No window of {horizon} days lies after the warm-up. Pass more data, or shorten it."
+        )
+    with warnings.catch_warnings(action="ignore", category=StackWarning):
+        rows = list(_forecasts(data, windows, horizon, paths, drift))
+    starts, ends = np.transpose(windows)
+    table = pd.DataFrame(rows, panel.time[ends - 1])
+    return tested(table, panel.time[starts - 1])
+
+
+def _forecasts(
+    data: PortfolioData, windows: list[tuple[int, int]], horizon: int, paths: int, drift: bool
+) -> Iterator[dict[str, float]]:
+    """Yield each window's outcome, and its forecast from what was known before it."""
+    whole, stack = data.panel, data.stack
+    scope = stack.scope(whole, data.book.focus)
+    state, stacks, copies = stack.start(whole, scope), dict[str, StackData](), {}
+    for start, end in windows:
+        panel, book = (
+            whole.before(start),
+            replace(data.book, weights=data.book.weights[: start + 1]),
+        )
+        so_far = scope._replace(focus=scope.focus[: start + 1])
+        state, assets = stack.learn(state, panel, so_far), np.flatnonzero(book.needed[-1])
+        symbols = [panel.symbols[asset] for asset in assets]
+        for symbol in set(symbols) - stacks.keys():
+            stacks[symbol] = data.stack_of(symbol)
+            copies[symbol] = stacks[symbol].emptied(forecasts=False)
+        counts = panel.traded[:, assets].sum(axis=0).tolist()
+        each = [(stacks[s], copies[s], count) for s, count in zip(symbols, counts, strict=True)]
+        copies |= zip(symbols, thread_map(lambda given: until(*given), each), strict=True)
+        day = NextDay(
+            panel, book, JointForecast(panel, assets, stack.next_copulas(state, panel, so_far))
+        )
+        curves = horizons.predict_total(day, copies.__getitem__, horizon, paths)
+        if not drift:
+            curves = curves.shifted(-drifts(summary_of(curves, ()).to_frame().T).item())
+        gains = whole.gains[start:end]
+        total = (
+            gains.sum(axis=0) if whole.return_type == "change" else np.prod(1 + gains, axis=0) - 1
+        )
+        observed = book.gain(-1, total)
+        pit = cdf(curves, np.array([observed])).item() if np.ptp(curves.knots) else 0.5
+        yield {"observed": observed, **summary_of(curves, stack.levels), "pit": pit}

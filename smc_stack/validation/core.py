@@ -1,0 +1,62 @@
+"""This module defines `Validation`, the comparison of our forecasts with their rivals."""
+
+from collections.abc import Mapping
+from html import escape
+
+import pandas as pd
+
+from smc_stack.validation.comparison import Losses, pooled, table_of
+from smc_stack.validation.findings import findings_of
+
+
+class Validation:
+    """A validation compares a stack's one-step forecasts with those of its experts and rivals.
+
+    `validate` returns one.
+
+    Examples
+    --------
+    >>> validation = ss.validate(stack)
+    >>> list(validation.table.index[-3:])
+    ['historical', 'filtered_historical', 'ewma']
+    """
+
+    def __init__(self, losses: Losses | Mapping[str, Losses], notes: list[str]) -> None:
+        self._by_series = {} if isinstance(losses, Losses) else dict(losses)
+        self._losses = losses if isinstance(losses, Losses) else pooled(losses)
+        self._table, self._notes = table_of(self._losses), [*notes, *self._losses.notes]
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """A row for each forecaster, with its mean losses, its breaches and their tests."""
+        return self._table.copy()
+
+    @property
+    def losses(self) -> pd.DataFrame:
+        """Each row's losses, by measure and forecaster. A panel has the mean over its series."""
+        values, counts = self._losses.values, self._losses.counts
+        return pd.concat({key: own.div(counts[key], axis=0) for key, own in values.items()}, axis=1)
+
+    @property
+    def by_series(self) -> pd.DataFrame | None:
+        """The `table` of each series of a panel, indexed by symbol and forecaster; or else None."""
+        tables = {symbol: table_of(own) for symbol, own in self._by_series.items()}
+        return pd.concat(tables, names=["symbol"]) if tables else None
+
+    @property
+    def findings(self) -> list[str]:
+        """Sentences that say who is ahead and whether that could be chance, and then any notes."""
+        rivals, measures = findings_of(self._table, self._losses.experts)
+        return [*rivals, *measures, *self._notes]
+
+    def __repr__(self) -> str:
+        return "\n".join([self._table.iloc[:, :7].to_string(), "", *self.findings])
+
+    def _repr_html_(self) -> str:
+        findings = "".join(f"<p>{escape(text)}</p>" for text in self.findings)
+        return self._table.iloc[:, :7].to_html() + findings
+
+
+def parts_of(validation: Validation) -> tuple[Losses, int, list[str]]:
+    """Return a validation's losses, its number of pooled series and its notes."""
+    return validation._losses, len(validation._by_series), validation._notes

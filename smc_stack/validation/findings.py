@@ -1,0 +1,89 @@
+"""This module says in plain words who is ahead, on what, and whether that could be chance."""
+
+from collections.abc import Collection, Sequence
+from typing import NamedTuple
+
+import pandas as pd
+
+from smc_stack.validation.confidence_set import SIZE
+
+TITLES = {
+    "qlike": "volatility (QLIKE)",
+    "quantile_loss": "the 99% value at risk (quantile loss)",
+    "fz_loss": "the 97.5% value at risk and shortfall (FZ loss)",
+    "log_score": "the whole density (log score)",
+}
+_SIGNIFICANT = 0.05
+
+
+class Findings(NamedTuple):
+    """These are the sentences that describe a table of comparisons."""
+
+    rivals: list[str]
+    """There is one for each rival, which says how the stack compares with it."""
+    measures: list[str]
+    """There is one for each measure, which says who is best, and one on the breaches."""
+
+
+def listed(names: Sequence[str]) -> str:
+    """Return names as in "a, b and c"."""
+    return " and ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))
+
+
+def verdict(table: pd.DataFrame, name: str, measure: str) -> str | None:
+    """Return whether the stack "beats", "ties with" or "loses to" a forecaster, if known."""
+    row, ours = table.loc[name], table.loc["stack"]
+    if pd.isna(p_value := row[f"{measure}_dm_p_value"]):
+        return None
+    if p_value >= _SIGNIFICANT:
+        return "ties with"
+    return "beats" if (ours[measure] < row[measure]) != (measure == "log_score") else "loses to"
+
+
+def findings_of(table: pd.DataFrame, experts: Collection[str]) -> Findings:
+    """Return the sentences on a table. An expert gets one only if it beats the stack."""
+    rivals = []
+    for name in table.index.drop("stack"):
+        verdicts = {title: verdict(table, name, measure) for measure, title in TITLES.items()}
+        clauses = [
+            f"{word} it on {listed(titles)}"
+            for word in ("loses to", "beats", "ties with")
+            if (titles := [title for title, own in verdicts.items() if own == word])
+        ]
+        if clauses and (name not in experts or "loses to" in verdicts.values()):
+            whose = "its own expert " * (name in experts)
+            rivals.append(
+                (name in experts, f"Against {whose}{name}, the stack {'; '.join(clauses)}.")
+            )
+    measures = [text for measure in TITLES if (text := _on_measure(table, measure))]
+    rivals.sort(key=lambda pair: pair[0])
+    return Findings([text for _, text in rivals], [*measures, _on_breaches(table, experts)])
+
+
+def _on_measure(table: pd.DataFrame, measure: str) -> str | None:
+    """Return a sentence on who is best on one measure, and who else is in its confidence set."""
+    values = table[measure].dropna() * (-1 if measure == "log_score" else 1)
+    if len(values) < 2:
+        return None
+    order = values.round(12).sort_values(kind="stable").index
+    best, *close = (n for n in order if table.loc[n, f"{measure}_mcs_p_value"] > SIZE)
+    first, *others = ("the stack" if name == "stack" else name for name in (best, *close))
+    text = f"On {TITLES[measure]}, {first} is ahead, "
+    text += f"but its lead over {listed(others)} could be chance." if close else "beyond chance."
+    is_behind = "stack" in order and "stack" not in (best, *close)
+    return text + " The stack is behind by more than chance would give." * is_behind
+
+
+def _on_breaches(table: pd.DataFrame, experts: Collection[str]) -> str:
+    """Return sentences on whether the stack's and the rivals' 99% values at risk hold."""
+    rates, fails = table["breach_rate"], table["breach_p_value"] < _SIGNIFICANT
+    how = {name: "too often" if rate > 0.01 else "too seldom" for name, rate in rates.items()}
+    ours = table.loc["stack"]
+    text = (
+        f"The stack's 99% value at risk was breached {ours['breaches']:,} times, against "
+        f"{0.01 * ours['rows']:,.1f} expected: "
+        f"{how['stack'] if fails['stack'] else 'consistent with chance'}."
+    )
+    for name in table.index[fails].drop(["stack", *experts], errors="ignore"):
+        text += f" That of {name} was breached {how[name]}, on {rates[name]:.1%} of rows."
+    return text

@@ -1,0 +1,42 @@
+"""These are the losses by which forecasts are compared. A lower loss is better."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from smc_stack.protocols import Arrays
+
+NEEDED = ("volatility", "q01", "q025", "es025")
+"""These are the columns that every forecaster gives. One with a density adds its `log_score`."""
+MEASURES = ("qlike", "quantile_loss", "fz_loss", "log_score")
+
+
+def qlike(y: np.ndarray, volatility: np.ndarray) -> np.ndarray:
+    """Return the QLIKE loss of volatility forecasts (Patton, 2011)."""
+    return np.log(volatility**2) + (y / volatility) ** 2
+
+
+def quantile_loss(y: np.ndarray, quantile: np.ndarray, level: float) -> np.ndarray:
+    """Return the pinball loss of forecasts of the quantile at this level."""
+    return (y - quantile) * (level - (y < quantile))
+
+
+def fz_loss(y: np.ndarray, quantile: np.ndarray, shortfall: np.ndarray, level: float) -> np.ndarray:
+    """Return the FZ0 loss of a quantile and its shortfall (Patton, Ziegel and Chen, 2019).
+
+    It is NaN unless the shortfall is negative.
+    """
+    depth = np.maximum(quantile - y, 0.0)
+    return (quantile - depth / level) / shortfall + np.log(-shortfall) - 1
+
+
+@np.errstate(all="ignore")
+def by_row(y: np.ndarray, forecasts: Mapping[str, np.ndarray]) -> Arrays:
+    """Return each row's value of every measure, and whether it breached the 1% quantile."""
+    return {
+        "qlike": qlike(y, forecasts["volatility"]),
+        "quantile_loss": quantile_loss(y, forecasts["q01"], 0.01),
+        "fz_loss": fz_loss(y, forecasts["q025"], forecasts["es025"], 0.025),
+        "log_score": forecasts.get("log_score", np.full(len(y), np.nan)),
+        "breaches": 1.0 * (y < forecasts["q01"]),
+    }
