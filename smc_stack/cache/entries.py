@@ -1,9 +1,11 @@
 """Files in the cache folder, which are written atomically, checksummed and evicted by age."""
 
 import hashlib
+import logging
 import os
 import tempfile
 from contextlib import suppress
+from functools import cache
 from pathlib import Path
 
 from platformdirs import user_cache_path
@@ -31,11 +33,31 @@ def _checksum(key: str, content: bytes) -> bytes:
 
 
 def _is_private(status: os.stat_result) -> bool:
-    """Return whether the current user owns a file and nobody else may write to it.
+    """Return whether the current user owns a file or a folder, and nobody else may write to it."""
+    return status.st_uid == os.getuid() and not status.st_mode & 0o22
 
-    Cached programs are executable code, so no other file is trusted.
+
+def _is_trusted(path: Path, status: os.stat_result) -> bool:
+    """Return whether only this user can have written an entry, which may be executable code.
+
+    Windows states no owner that Python can read, so there the entry must lie in the user's profile.
     """
-    return not hasattr(os, "getuid") or (status.st_uid == os.getuid() and not status.st_mode & 0o22)
+    if not hasattr(os, "getuid"):
+        return path.resolve().is_relative_to(Path.home().resolve())
+    folder = path.parents[1]
+    if not os.environ.get("SMC_STACK_CACHE") and not _is_private(folder.stat()):
+        folder.chmod(0o700)  # the usual folder is ours alone, though a umask may have opened it
+    return all(map(_is_private, (status, path.parent.stat(), folder.stat())))
+
+
+@cache
+def _tell_untrusted(folder: Path) -> None:
+    """Say once that a cache folder is not used."""
+    logging.getLogger("smc_stack").warning(
+        "Other users can write to the cache in %s, so its programs are compiled again. Make it "
+        "private, or name a folder of your own in SMC_STACK_CACHE.",
+        folder,
+    )
 
 
 def read(kind: str, key: str) -> bytes | None:
@@ -46,9 +68,12 @@ def read(kind: str, key: str) -> bytes | None:
     try:
         with path.open("rb") as file:
             digest, content, status = file.read(_HASH_BYTES), file.read(), os.fstat(file.fileno())
+        if not _is_trusted(path, status):
+            _tell_untrusted(path.parents[1])
+            return None
     except OSError:
         return None
-    if digest != _checksum(key, content) or not _is_private(status):
+    if digest != _checksum(key, content):
         return None
     with suppress(OSError):
         path.touch()  # eviction goes by the time of last use
@@ -61,7 +86,8 @@ def write(kind: str, key: str, content: bytes) -> None:
     if path is None:
         return
     with suppress(OSError):  # a read-only home only loses the cache
-        path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+        for folder in (path.parents[1], path.parent):
+            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
         with tempfile.NamedTemporaryFile(dir=path.parent, suffix=_SUFFIX, delete=False) as file:
             file.write(_checksum(key, content) + content)
         os.replace(file.name, path)

@@ -53,10 +53,10 @@ class Batch:
             rows and rows.of(member.symbol) for rows in (request.announcements, request.splits)
         )
         request = replace(request, announcements=news, splits=splits)
-        return Job(request, out.absolute() / folder_name(member.symbol), is_new)
+        return Job(request, str(out.absolute() / folder_name(member.symbol)), is_new)
 
     def run(
-        self, waiting: Sequence[Job], sign: Path | None = None
+        self, waiting: Sequence[Job], sign: str | None = None
     ) -> Generator[Outcome, None, None]:
         """Yield each job with its result. If workers all see the `sign`, they write it too."""
         limits: list[RateLimitError] = []
@@ -93,7 +93,7 @@ class Batch:
                 if not waiting:
                     return
 
-    def run_panel(self, members: Sequence[Member], out: Path, sign: Path) -> Iterator[Outcome]:
+    def run_panel(self, members: Sequence[Member], out: Path, sign: str) -> Iterator[Outcome]:
         """Continue each series that has a run under `out`, and start each of the others."""
         waiting = []
         for member in members:
@@ -104,10 +104,10 @@ class Batch:
                 if member.error:
                     raise InputError(member.error)
                 if job.is_new:
-                    check_output_folder(job.folder, self.overwrite)
+                    check_output_folder(Path(job.folder), self.overwrite)
                 if self.request.report:
                     with suppress(OSError):  # the series' own commit will report it
-                        record = InMemory({PUBLISHED: Folder(job.folder).read(PUBLISHED)})
+                        record = InMemory({PUBLISHED: Folder(Path(job.folder)).read(PUBLISHED)})
                         job = job._replace(published=record)
                 waiting.append(job)
             except InputError as error:
@@ -117,7 +117,7 @@ class Batch:
 
 def _ready(
     waiting: Sequence[Job],
-    sign: Path | None,
+    sign: str | None,
     large: list[str],
     refused: list[Outcome],
     limits: list[RateLimitError],

@@ -5,9 +5,9 @@ state without the history, and sends back what changed.
 """
 
 import json
+import os
 import threading
 import warnings
-from pathlib import Path
 from typing import Any, NamedTuple
 
 from smc_stack.errors import InputError, StackWarning, is_urgent_warning
@@ -31,9 +31,10 @@ class Job(NamedTuple):
     """One series' request, with the run that it starts or continues."""
 
     request: Request
-    folder: Path
+    folder: str
+    """Paths are text, since a worker on another system could not unpickle a path object."""
     is_new: bool
-    sign: Path | None = None
+    sign: str | None = None
     """A file whose presence shows the worker that the folder is within its reach."""
     sent: InMemory | None = None
     """The saved run, for a worker that does not read the folder."""
@@ -108,7 +109,7 @@ def work(job: Job) -> Done:
     with _ONE_JOB:
         if job.sign is None:
             return _done(job, job.sent)
-        if not job.sign.exists():
+        if not os.path.exists(job.sign):
             raise LeftBehindError(job.folder)
         if job.is_new:
             store(job, done := _done(job, None))

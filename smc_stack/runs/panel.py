@@ -53,12 +53,12 @@ def _rows_in(content: bytes) -> list[dict[str, Any]]:
 
 
 @contextmanager
-def _sign_in(out: Path) -> Iterator[Path]:
+def _sign_in(out: Path) -> Iterator[str]:
     """Make a file with a random name, by which a worker can tell that it sees this very folder."""
     sign = out.absolute() / f"{PANEL}-{secrets.token_hex(8)}"
     sign.touch()
     try:
-        yield sign
+        yield str(sign)
     finally:
         sign.unlink(missing_ok=True)
 
@@ -108,7 +108,7 @@ def run_panel(
         for job, outcome in batch.run_panel(found, out, sign):
             symbol = job.request.name
             results[symbol] = _stored(job, outcome)
-            rows[symbol] = {**results[symbol].row, "folder": job.folder.name}
+            rows[symbol] = {**results[symbol].row, "folder": Path(job.folder).name}
             on_done(symbol, results[symbol])
     for symbol, alert in _behind(results):
         rows[symbol]["alerts"] = " ".join([*results[symbol].alerts, alert])

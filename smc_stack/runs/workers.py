@@ -8,7 +8,6 @@ import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, CancelledError, Future, wait
 from contextlib import contextmanager, suppress
-from pathlib import Path
 from typing import Any, NamedTuple
 
 from smc_stack.errors import InputError
@@ -21,7 +20,7 @@ class Pool(NamedTuple):
     """A pool is a set of workers, local or on Dask, whose `run` maps a function over jobs."""
 
     run: Callable[[Callable[[Any], Any], Iterator[Any]], Outcomes]
-    all_workers_see: Callable[[Path], bool]
+    all_workers_see: Callable[[str], bool]
     """This function returns whether every worker can see a file."""
 
 
@@ -112,7 +111,7 @@ def _cluster(address: str) -> Iterator[Pool]:
                 yield job, lost if isinstance(outcome, BrokenExecutor) else outcome
             yield from ((job, lost) for job in jobs)
 
-        def all_workers_see(path: Path) -> bool:
+        def all_workers_see(path: str) -> bool:
             try:
                 return all(client.run(os.path.exists, path).values())
             except (OSError, CancelledError):

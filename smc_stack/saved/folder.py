@@ -9,9 +9,11 @@ finishes the job. The folder itself is never replaced, so users' own files in it
 import errno
 import os
 import shutil
+import time
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import Any
 
 from filelock import FileLock, Timeout
 
@@ -39,6 +41,8 @@ _APPENDED = ".after"  # such a file starts with the size to add to, in eight byt
 _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 _CLOSE_IT = "Close any program that has it open, such as a spreadsheet."
 _LOCK_TIMEOUT = 600  # seconds to wait for another process
+_PAUSES = (0.01, 0.03, 0.1, 0.3, 0.6, 1.0, 1.0)  # seconds to wait for a virus scanner
+_BROWSERS_FILES = (".DS_Store", "Thumbs.db", "desktop.ini")
 
 Files = Mapping[str, bytes | Append]
 
@@ -120,7 +124,7 @@ class Folder:
             with self._writing():
                 if (staging / ASSETS).exists():
                     _fsync_directory(staging / ASSETS)
-                os.replace(staging, self.path / _COMMIT)
+                _patiently(os.replace, staging, self.path / _COMMIT)
         finally:
             shutil.rmtree(staging, ignore_errors=True)
         if stuck := self.finish():
@@ -161,19 +165,19 @@ class Folder:
         if commit.is_symlink() or not commit.is_dir():
             return None
         _fsync_directory(self.path)
-        for file in sorted(commit.iterdir()):
+        for file in _entries(commit):
             target = self.path / file.name.removesuffix(_REMOVED).removesuffix(_APPENDED)
             try:
                 if file.name == ASSETS and file.is_dir() and not file.is_symlink():
                     stuck = _commit_assets(file, target) or stuck
                 elif file.name.endswith(_REMOVED):
-                    target.unlink(missing_ok=True)
-                    file.unlink()
+                    _patiently(target.unlink, True)
+                    _patiently(file.unlink)
                 elif file.name.endswith(_APPENDED):
-                    _add_to(target, *_read_staged_append(file))
-                    file.unlink()
+                    _patiently(_add_to, target, *_read_staged_append(file))
+                    _patiently(file.unlink)
                 else:
-                    os.replace(file, target)
+                    _patiently(os.replace, file, target)
             except OSError as error:
                 stuck = (
                     f"The run is saved, but {target} is out of date, because it cannot be replaced "
@@ -182,7 +186,7 @@ class Folder:
                 )
         _fsync_directory(self.path)
         if not stuck:
-            commit.rmdir()
+            _patiently(shutil.rmtree, commit)
         return stuck
 
 
@@ -193,12 +197,34 @@ def _commit_assets(committed: Path, assets: Path) -> str | None:
     stuck.
     """
     stuck = None
-    for changes in sorted(committed.iterdir()):
+    for changes in _entries(committed):
         with opened(assets / changes.name, create=True) as own:
-            os.replace(changes, own.path / _COMMIT)
+            _patiently(os.replace, changes, own.path / _COMMIT)
             stuck = own.finish() or stuck
-    committed.rmdir()
+    _patiently(shutil.rmtree, committed)
     return stuck
+
+
+def _entries(folder: Path) -> list[Path]:
+    """Return what a folder holds, apart from the files that macOS and Windows put there unasked."""
+    found = (own for own in folder.iterdir() if own.name not in _BROWSERS_FILES)
+    return sorted(own for own in found if not own.name.startswith("._"))
+
+
+def _patiently(action: Callable[..., Any], *arguments: Any) -> None:
+    """Act on a file, and try again for three seconds while it is refused.
+
+    Virus scanners and indexers hold a new file open for a moment, and Windows then refuses.
+    """
+    for pause in _PAUSES:
+        try:
+            action(*arguments)
+            return
+        except OSError as error:
+            if not (isinstance(error, PermissionError) or error.errno == errno.EBUSY):
+                raise
+            time.sleep(pause)
+    action(*arguments)
 
 
 def _read_staged_append(file: Path) -> tuple[int, bytes]:
@@ -238,7 +264,8 @@ def _check_replaceable(path: Path) -> None:
     if path.is_dir():
         raise InputError(f"{path} is a folder, where the run needs a file. Move it away.")
     try:
-        os.replace(path, path)  # changes nothing, and fails on Windows while a program holds it
+        # This changes nothing, and fails on Windows while a program holds the file.
+        _patiently(os.replace, path, path)
     except FileNotFoundError:
         pass
     except OSError as error:
@@ -249,13 +276,16 @@ def _check_replaceable(path: Path) -> None:
 
 
 def _fsync_directory(directory: Path) -> None:
-    """Flush a directory's entries to disk, on systems that allow it."""
-    if os.name == "posix":
+    """Flush a directory's entries to disk, unless Windows or a network share will not."""
+    try:
         descriptor = os.open(directory, os.O_RDONLY)
         try:
             os.fsync(descriptor)
         finally:
             os.close(descriptor)
+    except OSError as error:
+        if error.errno in (*_NO_ROOM, errno.EIO):
+            raise
 
 
 def holds_run(path: Path) -> bool:
@@ -280,7 +310,7 @@ def check_output_folder(path: Path, overwrite: bool) -> None:
             f"{path} holds a saved run. Continue it with `smc-stack update`, choose another "
             "--out, or pass --overwrite."
         )
-    if {entry.name for entry in path.iterdir()} - {_LOCK, _STAGING}:
+    if {entry.name for entry in _entries(path)} - {_LOCK, _STAGING}:
         raise InputError(
             f"{path} is not empty. Choose another --out, or pass --overwrite to write there anyway."
         )
