@@ -10,7 +10,7 @@ from smc_stack.validation.confidence_set import SIZE
 TITLES = {
     "qlike": "volatility (QLIKE)",
     "quantile_loss": "the 99% value at risk (quantile loss)",
-    "fz_loss": "the 97.5% value at risk and shortfall (FZ loss)",
+    "fz_loss": "the 97.5% shortfall (FZ loss)",
     "log_score": "the whole density (log score)",
 }
 _SIGNIFICANT = 0.05
@@ -42,22 +42,25 @@ def verdict(table: pd.DataFrame, name: str, measure: str) -> str | None:
 
 def findings_of(table: pd.DataFrame, experts: Collection[str]) -> Findings:
     """Return the sentences on a table. An expert gets one only if it beats the stack."""
-    rivals = []
-    for name in table.index.drop("stack"):
-        verdicts = {title: verdict(table, name, measure) for measure, title in TITLES.items()}
-        clauses = [
-            f"{word} it on {listed(titles)}"
-            for word in ("loses to", "beats", "ties with")
-            if (titles := [title for title, own in verdicts.items() if own == word])
-        ]
-        if clauses and (name not in experts or "loses to" in verdicts.values()):
-            whose = "its own expert " * (name in experts)
-            rivals.append(
-                (name in experts, f"Against {whose}{name}, the stack {'; '.join(clauses)}.")
-            )
-    measures = [text for measure in TITLES if (text := _on_measure(table, measure))]
-    rivals.sort(key=lambda pair: pair[0])
-    return Findings([text for _, text in rivals], [*measures, _on_breaches(table, experts)])
+    others = table.index.drop("stack")
+    rivals = [_against(table, name, name) for name in others if name not in experts]
+    for name in experts:
+        if any(verdict(table, name, measure) == "loses to" for measure in TITLES):
+            rivals.append(_against(table, name, f"its own expert {name}"))
+    measures = [_on_measure(table, measure) for measure in TITLES]
+    return Findings(
+        [*filter(None, rivals)], [*filter(None, measures), _on_breaches(table, experts)]
+    )
+
+
+def _against(table: pd.DataFrame, name: str, called: str) -> str:
+    """Return sentences on where the stack loses to a forecaster, beats it and ties with it."""
+    sentences: list[str] = []
+    for word in ("loses to", "beats", "ties with"):
+        if titles := [TITLES[key] for key in TITLES if verdict(table, name, key) == word]:
+            start = f"It {word} it" if sentences else f"The stack {word} {called}"
+            sentences.append(f"{start} on {listed(titles)}.")
+    return " ".join(sentences)
 
 
 def _on_measure(table: pd.DataFrame, measure: str) -> str | None:

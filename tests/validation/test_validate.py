@@ -48,8 +48,10 @@ def test_a_run_is_validated_from_its_folder_alone(fitted, cli, monkeypatch):
     test = ss.evaluation.diebold_mariano(scores["stack"], scores["garch"])
     assert table.loc["garch", "log_score_dm_p_value"] == pytest.approx(test.p_value)
     assert not table.loc["historical", "in_confidence_set"]
-    np.testing.assert_allclose(table.astype(float), ss.validate(fitted).table.astype(float), rtol=1e-6)
-    said = "Against historical, the stack beats it on volatility (QLIKE)"
+    np.testing.assert_allclose(
+        table.astype(float), ss.validate(fitted).table.astype(float), rtol=1e-6
+    )
+    said = "The stack beats historical on volatility (QLIKE)"
     assert said in outcome.out and said in Path("proof/validation.html").read_text()
 
 
@@ -61,7 +63,7 @@ def test_a_loss_is_told_as_plainly_as_a_win():
     assert list(found.table.index) == ["stack", "ewma (expert)", *RULES, "truth"]
     assert found.table["in_confidence_set"][["stack", "truth"]].tolist() == [False, True]
     text = " ".join(found.findings)
-    assert "Against truth, the stack loses to it on volatility (QLIKE), the 99%" in text
+    assert "The stack loses to truth on volatility (QLIKE), the 99%" in text
     assert "The stack is behind by more than chance" in text and "too seldom" in text
 
 
@@ -73,7 +75,7 @@ def test_a_copy_of_the_stack_ties_with_it(stack, cli):
     for key in ("qlike", "quantile_loss", "fz_loss", "breaches", "in_confidence_set"):
         assert copy[key] == pytest.approx(ours[key], rel=1e-9)
     assert copy["log_score"] is None
-    assert any(text.startswith("Against <b>, the stack ties") for text in found["findings"])
+    assert any(text.startswith("The stack ties with <b>") for text in found["findings"])
     assert "<b>" not in Path("proof/validation.html").read_text()
 
 
