@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: run test test-thorough test-slow lint notebooks bench
+.PHONY: run test test-thorough test-slow lint docs notebooks bench
 
 run: $(VENV)/.has-base
 	$(BIN)/smc-stack forecast $(ARGS)
@@ -22,6 +22,10 @@ lint: $(VENV)/.has-lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+	$(BIN)/python docs/check_docstrings.py
+
+docs: $(VENV)/.has-docs
+	$(BIN)/python -m sphinx -q -E -W --keep-going -c docs -d .docs_cache/pages . site
 
 notebooks: $(VENV)/.has-notebooks
 	$(BIN)/jupyter lab notebooks

@@ -11,6 +11,7 @@ from common import command, drifting_returns, show
 from loky import get_reusable_executor
 
 import smc_stack as ss
+from smc_stack.predictive import horizon
 from smc_stack.runs.training import held_out_symbols
 from smc_stack.validation import comparison, findings, rivals
 from smc_stack.validation.entries import Entries
@@ -32,6 +33,7 @@ def _horizons_from(start: int) -> list[int]:
 
 
 def _ours(y: pd.Series) -> dict[int, pd.DataFrame]:
+    horizon._BATCH = 1000  # each expert simulates whole batches, and most need only a few paths
     stack, rows, seen = ss.Stack(), {h: [] for h in _HORIZONS[1:]}, 0
     for start in range(_FIRST, len(y), _STRIDE):
         stack.update(y[seen:start])

@@ -31,7 +31,17 @@ class Predictive(Protocol):
     """
 
     def log_prob(self, value: Any) -> Any:
-        """Return the log density at `value`, which for a classifier is a position in `classes`."""
+        """Return the log density at `value`, which for a classifier is a position in `classes`.
+
+        Parameters
+        ----------
+        value : array
+            The possible observations.
+
+        Returns
+        -------
+        array
+        """
 
 
 @runtime_checkable

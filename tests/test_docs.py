@@ -18,7 +18,7 @@ from nbclient import NotebookClient
 import smc_stack as ss
 from smc_stack.cli import app
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 SLOW_PAGES = {"own-models.md", "portfolios.md"}
 COMMANDS = typer.main.get_command(app).commands
 
@@ -64,7 +64,7 @@ def test_a_pages_code_runs_and_its_links_lead_somewhere(page, cli):
 
 
 def test_the_reference_names_every_flag_and_model():
-    text = (ROOT / "docs" / "reference.md").read_text()
+    text = "".join((ROOT / "docs" / name).read_text() for name in ("reference.md", "api.rst"))
     names = {flag for command in COMMANDS for flag in flags_of(command)} | {
         *ss.__all__,
         *ss.models.__all__,

@@ -30,6 +30,10 @@ def bcrp(*, prior: Prior = None) -> Combiner:
     -------
     Combiner
 
+    References
+    ----------
+    Cover (1991), Universal portfolios.
+
     Examples
     --------
     >>> ss.combine([[0.0, -9.0], [-9.0, 0.0]], ss.combiners.bcrp()).weights.values[0].round(3)

@@ -124,6 +124,11 @@ def hybrid(rule: Combiner | None = None, *, prior: Prior = None) -> Combiner:
     -------
     Combiner
 
+    References
+    ----------
+    Waxman, Llorente and Djurić (2026), Bayesian ensembling: insights from online optimization and
+    empirical Bayes.
+
     Examples
     --------
     >>> ss.combiners.hybrid(ss.combiners.eg())

@@ -127,6 +127,10 @@ def bma(*, prior: Prior = None) -> Combiner:
     -------
     Combiner
 
+    References
+    ----------
+    Hoeting, Madigan, Raftery and Volinsky (1999), Bayesian model averaging: a tutorial.
+
     Examples
     --------
     >>> stack = ss.Stack(combiner=ss.combiners.bma())
@@ -149,6 +153,11 @@ def hedge(eta: float = 1.0, *, prior: Prior = None) -> Combiner:
     Returns
     -------
     Combiner
+
+    References
+    ----------
+    Freund and Schapire (1997), A decision-theoretic generalization of on-line learning and an
+    application to boosting.
 
     Examples
     --------
@@ -175,6 +184,11 @@ def dma(gamma: float = 0.99, *, prior: Prior = None) -> Combiner:
     Returns
     -------
     Combiner
+
+    References
+    ----------
+    Raftery, Kárný and Ettler (2010), Online prediction under model uncertainty via dynamic model
+    averaging.
 
     Examples
     --------
@@ -204,6 +218,11 @@ def eg(eta: float = 0.01, share: float = 0.0, *, prior: Prior = None) -> Combine
     -------
     Combiner
 
+    References
+    ----------
+    Helmbold, Schapire, Singer and Warmuth (1998), On-line portfolio selection using multiplicative
+    updates.
+
     Examples
     --------
     >>> smoothed = ss.combiners.eg(eta=0.001, share=0.01)
@@ -228,6 +247,10 @@ def soft_bayes(eta: float | None = None, *, prior: Prior = None) -> Combiner:
     Returns
     -------
     Combiner
+
+    References
+    ----------
+    Orseau, Lattimore and Legg (2017), Soft-Bayes: prod for mixtures of experts with log-loss.
 
     Examples
     --------

@@ -90,6 +90,11 @@ def ons(
     -------
     Combiner
 
+    References
+    ----------
+    Agarwal, Hazan, Kale and Schapire (2006), Algorithms for portfolio management based on the
+    Newton method.
+
     Examples
     --------
     >>> ss.combiners.ons()
@@ -119,6 +124,11 @@ def dons(eta: float = 1.0, gamma: float = 0.99, *, prior: Prior = None) -> Combi
     Returns
     -------
     Combiner
+
+    References
+    ----------
+    Yuan and Lamperski (2020), Trading-off static and dynamic regret in online least-squares and
+    beyond.
 
     Examples
     --------

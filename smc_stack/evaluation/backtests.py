@@ -108,6 +108,10 @@ def kupiec(breaches: Any, level: float) -> TestResult:
     TestResult
         The statistic and its p-value.
 
+    References
+    ----------
+    Kupiec (1995), Techniques for verifying the accuracy of risk measurement models.
+
     Examples
     --------
     >>> round(ss.evaluation.kupiec([True] * 10 + [False] * 240, 0.01).statistic, 2)
@@ -132,6 +136,10 @@ def christoffersen(breaches: Any, level: float | None = None) -> TestResult:
     -------
     TestResult
         The likelihood-ratio statistic and its p-value.
+
+    References
+    ----------
+    Christoffersen (1998), Evaluating interval forecasts.
 
     Examples
     --------
@@ -158,6 +166,10 @@ def traffic_light(breaches: Any, level: float = 0.01) -> str:
     -------
     {"green", "yellow", "red"}
 
+    References
+    ----------
+    Basel Committee on Banking Supervision (1996), Supervisory framework for the use of backtesting.
+
     Examples
     --------
     >>> ss.evaluation.traffic_light([True] * 5 + [False] * 245)
@@ -183,6 +195,10 @@ def shortfall_test(pit: Any, level: float = 0.025) -> TestResult:
     TestResult
         A standard normal statistic and its two-sided p-value. A positive statistic means that the
         tail was worse than forecast.
+
+    References
+    ----------
+    Du and Escanciano (2017), Backtesting expected shortfall: accounting for tail risk.
 
     Examples
     --------

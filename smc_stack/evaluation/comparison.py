@@ -50,6 +50,10 @@ def diebold_mariano(scores: Any, other_scores: Any, lags: int | None = None) -> 
     TestResult
         The statistic is positive if `scores` lead. Both numbers are NaN if any score is not finite.
 
+    References
+    ----------
+    Diebold and Mariano (1995), Comparing predictive accuracy.
+
     Examples
     --------
     >>> noise = np.random.default_rng(0).normal(size=500)

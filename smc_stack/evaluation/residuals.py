@@ -31,6 +31,10 @@ def residual_checks(residuals: Any, lags: int = 10, *, pit: Any = None) -> pd.Da
         For `jarque_bera` it means that the forecasts' shape is wrong. That test uses the normal
         scores of `pit`, since the residuals of a heavy-tailed forecast are not meant to be normal.
 
+    References
+    ----------
+    Engle and Ng (1993), Measuring and testing the impact of news on volatility.
+
     Examples
     --------
     >>> noise = np.random.default_rng(0).normal(size=500)

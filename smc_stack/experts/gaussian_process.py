@@ -77,6 +77,10 @@ class GaussianProcess(Regressor):
     walk_variance : float
         The variance of each feature weight's random step between rows, which tracks drift.
 
+    References
+    ----------
+    Rahimi and Recht (2007), Random features for large-scale kernel machines.
+
     Examples
     --------
     >>> expert = ss.experts.GaussianProcess(lags=3, kernel="matern32", walk_variance=1e-4)
@@ -116,7 +120,19 @@ class GaussianProcess(Regressor):
         self._program = type(self), self._form
 
     def init(self, key: Any, y: np.ndarray, x: np.ndarray) -> State:
-        """Return the prior state, with any scales estimated on the warm-up rows `y` and `x`."""
+        """Return the prior state, with any scales estimated on the warm-up rows `y` and `x`.
+
+        Parameters
+        ----------
+        key : jax.Array
+            A random key.
+        y, x : array
+            The warm-up's targets and covariates.
+
+        Returns
+        -------
+        object
+        """
         settings, x = self._settings, self._matrix(x)
         state, width = standardisation(y, x), x.shape[1]
         random = np.random.default_rng(np.asarray(jax.random.key_data(key)))
@@ -148,9 +164,35 @@ class GaussianProcess(Regressor):
         return _features(state["frequencies"], standardised(state, x.ravel()))
 
     def predict(self, state: State, x: Any) -> Any:
-        """Return the normal predictive distribution of the next target, given its covariates."""
+        """Return the normal predictive distribution of the next target, given its covariates.
+
+        Parameters
+        ----------
+        state : object
+            What `init` or the last `update` returned.
+        x : array
+            The row's covariates.
+
+        Returns
+        -------
+        Predictive
+        """
         return kalman.predict(state, self._row(state, x), *self._form)
 
     def update(self, state: State, y: Any, x: Any) -> State:
-        """Return the posterior state after observing the target `y` with covariates `x`."""
+        """Return the posterior state after observing the target `y` with covariates `x`.
+
+        Parameters
+        ----------
+        state : object
+            What `init` or the last `update` returned.
+        y : array
+            The row's target.
+        x : array
+            The row's covariates.
+
+        Returns
+        -------
+        object
+        """
         return kalman.update(state, self._row(state, x), y, *self._form)

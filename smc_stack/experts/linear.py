@@ -96,7 +96,19 @@ class Linear(Regressor):
         return jnp.append(scaled, 1.0) if self._settings["intercept"] else scaled
 
     def init(self, key: Any, y: np.ndarray, x: np.ndarray) -> State:
-        """Return the prior state, with any scales estimated on the warm-up rows `y` and `x`."""
+        """Return the prior state, with any scales estimated on the warm-up rows `y` and `x`.
+
+        Parameters
+        ----------
+        key : jax.Array
+            A random key.
+        y, x : array
+            The warm-up's targets and covariates.
+
+        Returns
+        -------
+        object
+        """
         settings, x = self._settings, self._matrix(x)
         state = standardisation(y, x, wanted=not settings["prior_variance"])
         if not settings["intercept"]:
@@ -115,9 +127,35 @@ class Linear(Regressor):
         return state | kalman.start(variances[0] * ones, variances[1], walk)
 
     def predict(self, state: State, x: Any) -> Any:
-        """Return the normal or Student-t distribution of the next target, given its covariates."""
+        """Return the normal or Student-t distribution of the next target, given its covariates.
+
+        Parameters
+        ----------
+        state : object
+            What `init` or the last `update` returned.
+        x : array
+            The row's covariates.
+
+        Returns
+        -------
+        Predictive
+        """
         return kalman.predict(state, self._features(state, x), *self._form)
 
     def update(self, state: State, y: Any, x: Any) -> State:
-        """Return the posterior state after observing the target `y` with covariates `x`."""
+        """Return the posterior state after observing the target `y` with covariates `x`.
+
+        Parameters
+        ----------
+        state : object
+            What `init` or the last `update` returned.
+        y : array
+            The row's target.
+        x : array
+            The row's covariates.
+
+        Returns
+        -------
+        object
+        """
         return kalman.update(state, self._features(state, x), y, *self._form)

@@ -69,6 +69,10 @@ class NeuralNetwork(Regressor):
     standardise : bool
         Whether inputs and a numeric target are standardised on the warm-up.
 
+    References
+    ----------
+    Jones, Chang and Murphy (2024), Bayesian online natural gradient (BONG).
+
     Examples
     --------
     >>> expert = ss.experts.NeuralNetwork(classes=["down", "up"], hidden=[16])
@@ -138,7 +142,19 @@ class NeuralNetwork(Regressor):
         return x
 
     def init(self, key: Any, y: np.ndarray, x: np.ndarray) -> State:
-        """Return the prior state, with any scales estimated on the warm-up rows `y` and `x`."""
+        """Return the prior state, with any scales estimated on the warm-up rows `y` and `x`.
+
+        Parameters
+        ----------
+        key : jax.Array
+            A random key.
+        y, x : array
+            The warm-up's targets and covariates.
+
+        Returns
+        -------
+        object
+        """
         settings, x = self._settings, self._matrix(x)
         state = standardisation(y, x, wanted=settings["standardise"])
         noise = settings["noise_variance"] or (1.0 if self.classes or len(y) < 2 else y.var())
@@ -169,7 +185,19 @@ class NeuralNetwork(Regressor):
         return output, slope, state["noise_variance"] + weight_variance
 
     def predict(self, state: State, x: Any) -> Any:
-        """Return the categorical or normal forecast of the next target, given its covariates."""
+        """Return the categorical or normal forecast of the next target, given its covariates.
+
+        Parameters
+        ----------
+        state : object
+            What `init` or the last `update` returned.
+        x : array
+            The row's covariates.
+
+        Returns
+        -------
+        Predictive
+        """
         if self.classes:
             logits = self._output(state["mean"], state, x).reshape(len(self.classes))
             return dist.Categorical(logits=logits)
@@ -178,7 +206,21 @@ class NeuralNetwork(Regressor):
         return dist.Normal(state["y_mean"] + scale * output, scale * jnp.sqrt(variance))
 
     def update(self, state: State, y: Any, x: Any) -> State:
-        """Return the posterior state after observing the target `y` with covariates `x`."""
+        """Return the posterior state after observing the target `y` with covariates `x`.
+
+        Parameters
+        ----------
+        state : object
+            What `init` or the last `update` returned.
+        y : array
+            The row's target.
+        x : array
+            The row's covariates.
+
+        Returns
+        -------
+        object
+        """
         after = dict(state)
         if self.classes:
             gradient_at = jax.grad(lambda w: jax.nn.log_softmax(self._output(w, state, x))[y])

@@ -47,6 +47,12 @@ class SMC:
     **settings
         Keywords that the model is called with. The value "len(y)" stands for the length of `y`.
 
+    References
+    ----------
+    Chopin (2002), A sequential particle filter method for static models. Chopin, Jacob and
+    Papaspiliopoulos (2013), SMC²: an efficient algorithm for sequential analysis of state space
+    models.
+
     Examples
     --------
     >>> ss.SMC(ss.models.garch(), particles=500)

@@ -60,6 +60,10 @@ def garch(
     callable
         A NumPyro model, to pass to `SMC`.
 
+    References
+    ----------
+    Bollerslev (1986), Generalized autoregressive conditional heteroskedasticity.
+
     Examples
     --------
     >>> ss.models.garch(innovations="t")
@@ -105,6 +109,11 @@ def gjr_garch(
     -------
     callable
         A NumPyro model, to pass to `SMC`.
+
+    References
+    ----------
+    Glosten, Jagannathan and Runkle (1993), On the relation between the expected value and the
+    volatility of the nominal excess return on stocks.
 
     Examples
     --------
@@ -155,6 +164,10 @@ def egarch(
     callable
         A NumPyro model, to pass to `SMC`.
 
+    References
+    ----------
+    Nelson (1991), Conditional heteroskedasticity in asset returns: a new approach.
+
     Examples
     --------
     >>> expert = ss.SMC(ss.models.egarch(mean="ar1"))
@@ -200,6 +213,10 @@ def aparch(
     callable
         A NumPyro model, to pass to `SMC`.
 
+    References
+    ----------
+    Ding, Granger and Engle (1993), A long memory property of stock market returns and a new model.
+
     Examples
     --------
     >>> threshold_garch = ss.SMC(ss.models.aparch(priors={"delta": 1.0}))
@@ -235,6 +252,10 @@ def ewma(
     -------
     callable
         A NumPyro model, to pass to `SMC`.
+
+    References
+    ----------
+    J.P. Morgan and Reuters (1996), RiskMetrics technical document.
 
     Examples
     --------
@@ -280,6 +301,10 @@ def component_egarch(
     -------
     callable
         A NumPyro model, to pass to `SMC`.
+
+    References
+    ----------
+    Brandt and Jones (2006), Volatility forecasting with range-based EGARCH models.
 
     Examples
     --------
@@ -330,6 +355,10 @@ def score_driven(
     callable
         A NumPyro model, to pass to `SMC`.
 
+    References
+    ----------
+    Harvey (2013), Dynamic models for volatility and heavy tails.
+
     Examples
     --------
     >>> expert = ss.SMC(ss.models.score_driven(components=1))
@@ -375,6 +404,11 @@ def stochastic_volatility(
     callable
         A NumPyro model, to pass to `SMC`.
 
+    References
+    ----------
+    Kim, Shephard and Chib (1998), Stochastic volatility: likelihood inference and comparison with
+    ARCH models.
+
     Examples
     --------
     >>> expert = ss.SMC(ss.models.stochastic_volatility(leverage=True))
@@ -406,6 +440,11 @@ def markov_switching(
     -------
     callable
         A NumPyro model, to pass to `SMC`.
+
+    References
+    ----------
+    Hamilton (1989), A new approach to the economic analysis of nonstationary time series and the
+    business cycle.
 
     Examples
     --------
@@ -491,6 +530,10 @@ def range_garch(
     callable
         A NumPyro model, to pass to `SMC`.
 
+    References
+    ----------
+    Parkinson (1980), The extreme value method for estimating the variance of the rate of return.
+
     Examples
     --------
     >>> expert = ss.SMC(ss.models.range_garch(innovations="t"))
@@ -534,6 +577,10 @@ def harch(
     callable
         A NumPyro model, to pass to `SMC`.
 
+    References
+    ----------
+    Müller and others (1997), Volatilities of different time resolutions.
+
     Examples
     --------
     >>> expert = ss.SMC(ss.models.harch(lags=[1, 5]))
@@ -572,6 +619,11 @@ def figarch(
     -------
     callable
         A NumPyro model, to pass to `SMC`.
+
+    References
+    ----------
+    Baillie, Bollerslev and Mikkelsen (1996), Fractionally integrated generalized autoregressive
+    conditional heteroskedasticity.
 
     Examples
     --------
@@ -619,6 +671,11 @@ def measured_egarch(
     -------
     callable
         A NumPyro model, to pass to `SMC`.
+
+    References
+    ----------
+    Brandt and Jones (2006), Volatility forecasting with range-based EGARCH models. Garman and Klass
+    (1980), On the estimation of security price volatilities from historical data.
 
     Examples
     --------

@@ -76,13 +76,45 @@ class Dependence(Protocol):
     """
 
     def init(self, symbols: Sequence[str]) -> Any:
-        """Return the state before the first day, for assets with these symbols."""
+        """Return the state before the first day, for assets with these symbols.
+
+        Parameters
+        ----------
+        symbols : list of str
+            The assets, in the order of every later array.
+
+        Returns
+        -------
+        object
+        """
 
     def predict(self, state: Any) -> Copula:
-        """Return the next day's copula, with the assets in the order of `symbols`."""
+        """Return the next day's copula, with the assets in the order of `symbols`.
+
+        Parameters
+        ----------
+        state : object
+            What `init` or the last `update` returned.
+
+        Returns
+        -------
+        Copula
+        """
 
     def update(self, state: Any, pit: np.ndarray) -> Any:
-        """Return a new state after one day's PITs. NaN marks an asset that has none that day."""
+        """Return a new state after one day's PITs. NaN marks an asset that has none that day.
+
+        Parameters
+        ----------
+        state : object
+            What `init` or the last `update` returned.
+        pit : numpy.ndarray
+            For each asset, the probability that its forecast gave to a lower return.
+
+        Returns
+        -------
+        object
+        """
 
 
 class StudentCopula:
@@ -95,6 +127,10 @@ class StudentCopula:
     degrees : float or mapping of float to float
         The degrees of freedom, above 2. Fewer make joint extremes likelier, and the default gives
         the Gaussian copula. A mapping from several values to their shares gives a mixture.
+
+    References
+    ----------
+    Demarta and McNeil (2005), The t copula and related copulas.
 
     Examples
     --------
@@ -118,13 +154,35 @@ class StudentCopula:
         self._shares /= self._shares.sum()
 
     def log_density(self, pit: np.ndarray) -> float:
-        """Return the log density at one PIT for each asset, marginalising out any that is NaN."""
+        """Return the log density at one PIT for each asset, marginalising out any that is NaN.
+
+        Parameters
+        ----------
+        pit : numpy.ndarray
+            For each asset, the probability that its forecast gave to a lower return.
+
+        Returns
+        -------
+        float
+        """
         known = np.flatnonzero(~np.isnan(pit))
         each, _ = log_densities(cholesky_of(self, known), self._degrees, np.asarray(pit)[known])
         return float(np.logaddexp.reduce(np.log(self._shares) + each))
 
     def sample(self, random: np.random.Generator, count: int) -> np.ndarray:
-        """Return `count` draws of the PITs, with draws in rows and assets in columns."""
+        """Return `count` draws of the PITs, with draws in rows and assets in columns.
+
+        Parameters
+        ----------
+        random : numpy.random.Generator
+            The source of randomness.
+        count : int
+            The number of draws.
+
+        Returns
+        -------
+        numpy.ndarray
+        """
         root = cholesky_of(self, np.arange(len(self.correlation)))
         degrees = random.choice(self._degrees, (count, 1), p=self._shares)
         normals = random.standard_normal((count, len(root))) @ root.T

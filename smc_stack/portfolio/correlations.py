@@ -100,17 +100,49 @@ class MovingCorrelation:
         check_number("fast_share", self.fast_share, "[0, 0.9]")
 
     def init(self, symbols: Sequence[str]) -> State:
-        """Return the state before the first day, in which the assets are uncorrelated."""
+        """Return the state before the first day, in which the assets are uncorrelated.
+
+        Parameters
+        ----------
+        symbols : list of str
+            The assets, in the order of every later array.
+
+        Returns
+        -------
+        object
+        """
         count, shares = len(symbols), np.full(len(_DEGREES), 1 / len(_DEGREES))
         nothing, identity = Sums(*np.zeros((3, count, count))), np.eye(count)
         return State(nothing, nothing, np.zeros(count), np.ones(2), shares, identity, identity)
 
     def predict(self, state: State) -> StudentCopula:
-        """Return the next day's copula."""
+        """Return the next day's copula.
+
+        Parameters
+        ----------
+        state : object
+            What `init` or the last `update` returned.
+
+        Returns
+        -------
+        Copula
+        """
         return StudentCopula(state.correlation, dict(zip(_DEGREES, state.shares, strict=True)))
 
     def update(self, state: State, pit: np.ndarray) -> State:
-        """Return the state after one day's PITs. NaN marks an asset that did not trade."""
+        """Return the state after one day's PITs. NaN marks an asset that did not trade.
+
+        Parameters
+        ----------
+        state : object
+            What `init` or the last `update` returned.
+        pit : numpy.ndarray
+            For each asset, the probability that its forecast gave to a lower return.
+
+        Returns
+        -------
+        object
+        """
         return self._update(state, pit, np.ones(len(pit), bool))
 
     def _update(self, state: State, pit: np.ndarray, focus: np.ndarray) -> State:

@@ -114,11 +114,21 @@ class PortfolioForecast(Distribution):
         return pd.DataFrame(draws, columns=self._symbols)
 
     def mean(self) -> float:
-        """Return the mean of the portfolio's return."""
+        """Return the mean of the portfolio's return.
+
+        Returns
+        -------
+        float
+        """
         return self._day.mean
 
     def std(self) -> float:
-        """Return the portfolio's volatility, which is infinite if that of a holding is."""
+        """Return the portfolio's volatility, which is infinite if that of a holding is.
+
+        Returns
+        -------
+        float
+        """
         return self._day.volatility
 
     def losses(self, position: float) -> pd.Series:

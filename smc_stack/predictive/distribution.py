@@ -116,7 +116,12 @@ class Distribution:
         return _shaped(statistics.expected_shortfall(self._curves, levels.ravel()), levels)
 
     def summary(self) -> pd.Series:
-        """Return the numbers that a row of the table `forecasts` has, as a Series."""
+        """Return the numbers that a row of the table `forecasts` has, as a Series.
+
+        Returns
+        -------
+        pandas.Series
+        """
         return summary_of(self._curves, self._levels)
 
     def _rounded(self, values: Any) -> Any:
@@ -214,7 +219,12 @@ class Forecast(Distribution):
         return _shaped(np.logaddexp.reduce(terms), points)
 
     def probabilities(self) -> pd.Series:
-        """Return a classifier's probability of each class, as a Series."""
+        """Return a classifier's probability of each class, as a Series.
+
+        Returns
+        -------
+        pandas.Series
+        """
         if self._classes is None:
             raise InputError("This forecast is of a number, not a class. Use cdf or quantile.")
         return pd.Series(np.exp(self.log_prob(self._classes)), self._classes, name="probability")
@@ -240,13 +250,23 @@ class Forecast(Distribution):
         return pd.Series(losses(self._curves, checked_amount(position), return_type, self._levels))
 
     def mean(self) -> float:
-        """Return the mean, or NaN with a warning if the tails are too heavy for one."""
+        """Return the mean, or NaN with a warning if the tails are too heavy for one.
+
+        Returns
+        -------
+        float
+        """
         if np.isnan(mean := float(self._curves.mean[0])):
             warn("The forecast has no mean: an expert's tails are too heavy. Use quantile(0.5).")
         return mean
 
     def std(self) -> float:
-        """Return the standard deviation, or volatility. Very heavy tails make it infinite."""
+        """Return the standard deviation, or volatility. Very heavy tails make it infinite.
+
+        Returns
+        -------
+        float
+        """
         return float(np.sqrt(self._curves.variance[0]))
 
     def sample(self, size: int = 1, seed: int | None = None) -> np.ndarray:
@@ -271,7 +291,12 @@ class Forecast(Distribution):
         return self._rounded(statistics.quantile(self._curves, random.uniform(size=size))[0])
 
     def summary(self) -> pd.Series:
-        """Return the numbers of a row of the table `forecasts`, or a classifier's probabilities."""
+        """Return the numbers of a row of the table `forecasts`, or a classifier's probabilities.
+
+        Returns
+        -------
+        pandas.Series
+        """
         return super().summary() if self._classes is None else self.probabilities()
 
     def _rounded(self, values: Any) -> Any:

@@ -82,10 +82,22 @@ def run_portfolio(
         These replace the config's.
     levels : float or list of float
         Further probabilities at which to give a quantile and a shortfall.
-    workers, scheduler, symbol_column, overwrite, revise, bars, bank
-        These mean what they do for `panel`.
-    announcements, splits, earnings
-        So do these.
+    workers : int, optional
+        How many local processes to use. The default is one for each core.
+    scheduler : str, optional
+        The address of a Dask scheduler to run the assets on instead.
+    symbol_column : str, optional
+        The column of symbols in a long table, if it is not found by itself.
+    overwrite, revise : bool
+        Whether to start the folder again, and whether to accept a corrected past or new settings.
+    bars : bool
+        Whether to use any bars or realised variance in the data.
+    bank : {"default", "lean", "instant"}, optional
+        Each asset's built-in experts, as for `Stack`.
+    announcements, splits : path or table, optional
+        Scheduled news and splits, as for `panel`.
+    earnings : bool, optional
+        Whether to take each symbol's dates of earnings from Yahoo as announcements too.
     horizon : int, optional
         Also write the forecast of so many days to the folder.
     report : bool

@@ -69,6 +69,11 @@ class Stack:
         and perhaps `kind`. The market layer, which this turns on, learns how much wider each kind
         makes its day and the next.
 
+    References
+    ----------
+    Waxman, Llorente and Djurić (2026), Bayesian ensembling: insights from online optimization and
+    empirical Bayes.
+
     Examples
     --------
     >>> stack = ss.Stack({"garch": ss.SMC(ss.models.garch())}, combiner="bma")
@@ -311,6 +316,10 @@ class Stack:
         ----------
         expert : str
             The name of an `SMC` expert.
+
+        Returns
+        -------
+        pandas.Series
         """
         return inspection.hindsight_volatility(self._data, expert)
 
@@ -321,6 +330,10 @@ class Stack:
         ----------
         expert : str
             The name of an `SMC` expert.
+
+        Returns
+        -------
+        pandas.DataFrame
         """
         return inspection.health(data_of(self), expert)
 
@@ -331,6 +344,10 @@ class Stack:
         ----------
         expert : str
             The name of an `SMC` expert.
+
+        Returns
+        -------
+        pandas.DataFrame
         """
         return inspection.parameters(data_of(self), expert)
 
@@ -344,6 +361,10 @@ class Stack:
         smoothed : bool
             Whether each row's state is given all the data so far instead. That uses later rows, so
             it describes the past and is no forecast.
+
+        Returns
+        -------
+        pandas.DataFrame
         """
         return inspection.states(data_of(self), expert, smoothed)
 

@@ -138,7 +138,12 @@ class Result:
         return residual_checks(self.residuals, lags, pit=self._column("pit"))
 
     def evaluate(self) -> Evaluation:
-        """Return the scores with Diebold-Mariano tests, and backtests of the risk numbers."""
+        """Return the scores with Diebold-Mariano tests, and backtests of the risk numbers.
+
+        Returns
+        -------
+        Evaluation
+        """
         if not len(self):
             raise InputError("No row has been scored yet. Pass more data than the warm-up takes.")
         if self._schema.has_distributions:

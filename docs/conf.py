@@ -1,0 +1,50 @@
+"""Sphinx builds the site from the README, the manual, the notebooks and the docstrings.
+
+Its source is the project's root, so a link that works between the files works on the site.
+"""
+
+import re
+import shutil
+from pathlib import Path
+from typing import Any
+
+import smc_stack
+
+project, release = "smc_stack", smc_stack.__version__
+extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
+root_doc = "README"
+include_patterns = ["*.md", "data/README.md", "docs/*.md", "docs/*.rst", "notebooks/*.ipynb"]
+exclude_patterns = [".*", "site"]
+
+myst_heading_anchors = 3
+nb_execution_mode = "off"  # the notebooks are stored with their outputs, and the tests run them
+nb_output_folder = ".docs_cache/notebooks"
+default_role = "py:obj"
+autodoc_default_options = {"members": True, "inherited-members": "tuple,BaseException"}
+autodoc_member_order, autodoc_typehints = "bysource", "none"
+napoleon_use_ivar = True
+
+html_theme, html_title = "furo", f"smc_stack {release}"
+html_show_copyright = html_copy_source = False
+
+
+def _with_contents(app: Any, name: str, source: list[str]) -> None:
+    """Make the sidebar from the sections of the README's manual."""
+    if name == root_doc:
+        for title, text in re.findall(r"^### (.*)\n((?:(?!#).*\n)*)", source[0], re.MULTILINE):
+            pages = "\n".join(re.findall(r"^\| \[.*?\]\((.*?)\)", text, re.MULTILINE))
+            source[0] += f"\n```{{toctree}}\n:hidden:\n:caption: {title}\n\n{pages}\n```\n"
+    elif name == "data/README":
+        source[0] = "---\norphan: true\n---\n" + source[0]
+
+
+def _with_front_page(app: Any, error: Exception | None) -> None:
+    """Make the README the page that a browser opens first."""
+    if error is None:
+        shutil.copy(Path(app.outdir, f"{root_doc}.html"), Path(app.outdir, "index.html"))
+
+
+def setup(app: Any) -> None:
+    """Register the two steps above."""
+    app.connect("source-read", _with_contents)
+    app.connect("build-finished", _with_front_page)
