@@ -14,11 +14,10 @@ project, release = "smc_stack", smc_stack.__version__
 extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 root_doc = "README"
 include_patterns = ["*.md", "data/README.md", "docs/*.md", "docs/*.rst", "notebooks/*.ipynb"]
-exclude_patterns = [".*", "site"]
+exclude_patterns = [".*", "site", "jupyter_execute"]
 
 myst_heading_anchors = 3
 nb_execution_mode = "off"  # the notebooks are stored with their outputs, and the tests run them
-nb_output_folder = ".docs_cache/notebooks"
 default_role = "py:obj"
 autodoc_default_options = {"members": True, "inherited-members": "tuple,BaseException"}
 autodoc_member_order, autodoc_typehints = "bysource", "none"

@@ -39,6 +39,7 @@ def described(name, found):
         "Forecast",
         "Portfolio",
         "PortfolioForecast",
+        "Validation",
         "dependence.Copula",
         "dependence.Dependence",
         "Expert",
@@ -63,7 +64,7 @@ def keys(tree, prefix):
         )
 
 
-def test_names_signatures_flags_and_columns_are_pinned(cli, small_config, book):
+def test_names_signatures_flags_and_columns_are_pinned(cli, small_config, book, fitted):
     lines = [line for item in public_objects() for line in described(*item)]
     for name, command in typer.main.get_command(app).commands.items():
         lines += [
@@ -85,6 +86,7 @@ def test_names_signatures_flags_and_columns_are_pinned(cli, small_config, book):
     ]
     lines += keys(json.loads((book / "summary.json").read_text()), "portfolio summary")
     lines.append(f"Stack.health {','.join(ss.Stack.load('run').health('garch'))}")
+    lines.append(f"validation.csv {','.join(ss.validate(fitted).table)}")
     Path("public_surface.txt").write_text("\n".join(lines) + "\n")  # to copy after an addition
     assert lines == (ROOT / "tests" / "public_surface.txt").read_text().splitlines()
 

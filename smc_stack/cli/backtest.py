@@ -26,9 +26,12 @@ def backtest(
 
     write = output_writer(out, "backtest", overwrite) if out else None
     portfolio = open_portfolio(folder, config, dependence, combiner)
-    subject, name, return_type = _of_portfolio(portfolio) if portfolio else _of_run(folder, config)
+    subject, name, return_type, had_drift = (
+        _of_portfolio(portfolio) if portfolio else _of_run(folder, config)
+    )
+    drift = had_drift if drift is None else drift
     with progress(f"Learning {folder} again, {horizon} steps at a time", 1):
-        tested = subject.backtest_horizon(horizon, drift=drift is not False)
+        tested = subject.backtest_horizon(horizon, drift=drift)
     summary = {
         "series": name,
         "steps": horizon,
@@ -36,6 +39,7 @@ def backtest(
         "return_type": return_type,
         "value_at_risk": tested.value_at_risk.to_dict("index"),
         "expected_shortfall": tested.expected_shortfall.to_dict(),
+        "has_drift": drift,
     }
     if as_json:
         print_json(summary)
@@ -46,16 +50,20 @@ def backtest(
         write({"horizon_backtest.csv": to_csv(tested.forecasts), "backtest.json": to_json(summary)})
 
 
-def _of_portfolio(portfolio: Any) -> tuple[Any, str, str | None]:
-    """Return a portfolio, with the name and the return type that its summary gives."""
+def _of_portfolio(portfolio: Any) -> tuple[Any, str, str | None, bool]:
+    """Return a portfolio, with its name, its return type and whether its horizons keep a drift."""
     from smc_stack.portfolio.core import data_of
 
-    is_change = data_of(portfolio).panel.return_type == "change"
-    return portfolio, "portfolio", "change" if is_change else "simple"
+    data = data_of(portfolio)
+    is_change, has_drift = (
+        data.panel.return_type == "change",
+        data.remembered.get("drift") is not False,
+    )
+    return portfolio, "portfolio", "change" if is_change else "simple", has_drift
 
 
-def _of_run(folder: Path, config: Path | None) -> tuple[Any, str, str | None]:
-    """Return a saved run's stack, with its name and its return type."""
+def _of_run(folder: Path, config: Path | None) -> tuple[Any, str, str | None, bool]:
+    """Return a saved run's stack, with the same three facts."""
     from smc_stack import config as configs
     from smc_stack.runs.request import Request, continued_stack
     from smc_stack.runs.saved_run import SavedRun
@@ -66,4 +74,4 @@ def _of_run(folder: Path, config: Path | None) -> tuple[Any, str, str | None]:
         saved = SavedRun.read(held, str(folder))
     request = Request(configs.load(config, tabular=bool(saved.spec.target)))
     stack = stack_of(continued_stack(request, saved.spec, saved.snapshot, saved.where))
-    return stack, saved.spec.name, saved.spec.return_type
+    return stack, saved.spec.name, saved.spec.return_type, saved.spec.drift

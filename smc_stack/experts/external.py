@@ -135,10 +135,16 @@ class ExternalRunner(Runner):
 
     def rows_at(self, time: pd.Index) -> np.ndarray:
         """Return the position in the table of each time's forecast, or -1 if it has none."""
-        own, time = self.table.index, comparable(time)
-        if isinstance(own, pd.DatetimeIndex) and getattr(time, "tz", None) and own.tz is None:
-            time = time.tz_localize(None)
-        return own.get_indexer(time)
+        return self.table.index.get_indexer(self._as_own(time))
+
+    def _as_own(self, time: pd.Index) -> pd.Index:
+        """Return times in the table's form, which says whether a midnight is a date or an hour."""
+        own, dated = self.table.index, clock(time)
+        if not (isinstance(own, pd.DatetimeIndex) and isinstance(dated, pd.DatetimeIndex)):
+            return comparable(time)
+        is_converted = own.tz is not None and dated.tz is not None
+        local = dated.tz_convert(own.tz) if is_converted else dated.tz_localize(None)
+        return (local if is_converted else local.tz_localize(own.tz, "NaT", "NaT")).as_unit("us")
 
     def stated(self, names: Collection[str], time: pd.Index) -> dict[str, np.ndarray]:
         """Return those of these columns that the table was given with, at times that it has."""
@@ -164,7 +170,7 @@ class ExternalRunner(Runner):
 
     def next_time(self, last: pd.Index) -> Any:
         """Return the table's first time after the last observation, unless that is too far off."""
-        times, latest = self.table.index, comparable(last)[0]
+        times, latest = self.table.index, self._as_own(last)[0]
         try:
             later = times[times.searchsorted(latest, side="right")]
             gap, usual = later - latest, times[1:] - times[:-1]

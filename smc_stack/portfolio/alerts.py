@@ -26,7 +26,8 @@ def holding_alerts(panel: AssetPanel, holdings: Holdings, book: Book) -> list[st
             f"The holdings are in {', '.join(sorted(codes))}, and none is converted, so the "
             "exchange rates' risk is missing. Pass --base-currency, and give those rates' prices."
         )
-    if holdings.base is not None and not codes:
+    has_currency = holdings.currencies(panel).keys() & set(panel.symbols)  # cash says little
+    if holdings.base is not None and not has_currency:
         alerts.append(
             f"No holding's currency is known, so all are taken to be in {holdings.base}. Add a "
             "column called currency to the weights."

@@ -23,13 +23,14 @@ def backtest_horizon(data: PortfolioData, horizon: int, paths: int, drift: bool)
     """Forecast the gain of buying and holding over each window, and test those forecasts."""
     panel, book = data.panel, data.book
     horizons.check_return_type(panel, horizon)
-    days = np.flatnonzero((book.needed[:-1] & panel.traded).any(axis=1))
-    is_ready = (panel.scored.cumsum(axis=0) > 0) | ~book.needed[:-1]
-    windows, at = [], 0
-    while at + horizon <= len(days):
-        if is_usable := days[at] > 0 and is_ready[days[at]].all():
-            windows.append((days[at], days[at + horizon - 1] + 1))
-        at += horizon if is_usable else 1
+    is_ready = ((panel.scored.cumsum(axis=0) > 0) | ~book.needed[:-1]).all(axis=1)
+    windows, start = [], 1
+    while start < len(panel.time):
+        days = start + np.flatnonzero(panel.traded[start:, book.needed[start]].any(axis=1))
+        if is_ready[start] and len(days) >= horizon and days[0] == start:
+            windows.append((start, start := int(days[horizon - 1]) + 1))
+        else:
+            start += 1
     if not windows:
         raise InputError(
             f"No window of {horizon} days lies after the warm-up. Pass more data, or shorten it."

@@ -70,8 +70,8 @@ class PastForecaster:
     def row(self, row: int, copulas: Copulas) -> list[float]:
         """Return one day's row. It is NaN if no holding has a forecast that day."""
         panel, nothing = self.panel, [np.nan] * len(table_columns(self.levels))
-        assets = np.flatnonzero(self.book.needed[row] & panel.traded[row])
-        if not panel.scored[row, assets].any():
+        assets = np.flatnonzero(self.book.needed[row] & (panel.traded[row] | panel.wiped_out[row]))
+        if not (panel.scored[row] | panel.wiped_out[row])[assets].any():
             return [np.nan, *nothing]
         summaries = panel.summaries_on(row, assets)
         if len(lost := assets[np.isnan(summaries[:, 2:]).any(axis=1)]):

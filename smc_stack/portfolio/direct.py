@@ -22,7 +22,7 @@ _SHARE = 0.5  # the direct forecast's weight in a well-spread portfolio with no 
 _CLOSE_HEDGE = 0.4  # a volatility of this share of the holdings' own halves the copula's weight
 _EARLIER_ROWS = 750  # how far back new holdings are valued
 _FEWEST_ROWS = 10
-_FULL_DAY = 0.8  # the share of the holdings that must have a price for a day to count
+FULL_DAY = 0.8  # the share of the holdings that must have a price for a day to count
 _FROZEN_ROWS = 5
 _OWN_NEWS = 1.25  # an asset that is widened this much more than the others has news of its own
 _GRID = np.sinh(np.linspace(-5.5, 5.5, 321)) / 2  # in volatilities
@@ -121,7 +121,7 @@ class DirectForecaster:
         gains = panel.gains[cells] * is_usable / _factors(panel.factors[cells])[1]
         sizes = np.abs(exposure.loadings)
         shares = net(is_usable * sizes) / (sizes.sum() or 1.0)
-        is_full = shares >= _FULL_DAY
+        is_full = shares >= FULL_DAY
         returns = net(exposure.converted(gains) * exposure.weights)
         return rows[is_full], returns[is_full] / shares[is_full]
 
@@ -135,7 +135,7 @@ class DirectForecaster:
         """
         risks, everything = (loadings * sizes) ** 2, np.flatnonzero(self.book.needed[row])
         share = np.abs(loadings).sum() / np.abs(self.book.exposure(row, everything).loadings).sum()
-        if np.count_nonzero(risks) < 2 or share < _FULL_DAY:
+        if np.count_nonzero(risks) < 2 or share < FULL_DAY:
             return None
         history = self._history(row)
         count = int(history.rows.searchsorted(row))

@@ -11,7 +11,7 @@ from smc_stack.portfolio.book import Book
 from smc_stack.portfolio.currencies import major_unit, rates_for
 from smc_stack.portfolio.panel import AssetPanel
 from smc_stack.reading.holdings import HoldingsTable, read_holdings
-from smc_stack.series import label
+from smc_stack.series import days_of, label
 
 
 class Holdings(NamedTuple):
@@ -114,11 +114,15 @@ class Holdings(NamedTuple):
             held = panel.listed & ~np.isin(np.arange(len(symbols)), used)
             weights = held / np.maximum(held.sum(axis=1, keepdims=True), 1)
             return Book(symbols, weights, powers, is_equal=True)
-        amounts, position = self._by_day(self.table.amounts, panel), self.table.position
+        amounts = self._by_day(self._in_latest_shares(self.table, panel), panel)
+        position = None if panel.return_type == "change" else self.table.position
         if self.table.kind != "weight" and panel.return_type != "change":
             amounts = amounts * self._unit_values(self.table, panel)
             gross = np.abs(amounts).sum(axis=1, keepdims=True)
             amounts, position = amounts / np.where(gross > 0, gross, 1.0), float(gross[-1, 0])
+        elif position:
+            held = self.named.index(self.held[0])
+            position *= float(self._unit_values(self.table, panel)[-1, held])
         elif self.table.kind == "value":
             raise InputError(
                 "With --return-type change, holdings count units. Give quantities, not values."
@@ -127,6 +131,16 @@ class Holdings(NamedTuple):
         if not table.any(axis=None):
             raise InputError("Only cash is held, so there is no risk to forecast.")
         return Book(symbols, np.ascontiguousarray(table), powers, position or None)
+
+    def _in_latest_shares(self, table: HoldingsTable, panel: AssetPanel) -> pd.DataFrame:
+        """Return the amounts, with dated quantities restated for later splits as the prices are."""
+        amounts = table.amounts.copy()
+        if table.kind == "quantity" and self.first_date is not None:
+            for symbol, own in zip(panel.symbols, panel.facts, strict=True):
+                for day, ratio in own.splits.items() if symbol in amounts else ():
+                    if day <= panel.days[-1]:
+                        amounts.loc[days_of(amounts.index) < day, symbol] *= ratio
+        return amounts
 
     def _rates(self, currencies: Mapping[str, str], panel: AssetPanel) -> dict[str, dict[int, int]]:
         """Return, for each symbol, the series that convert its currency to the base."""
@@ -158,7 +172,8 @@ class Holdings(NamedTuple):
             if is_counted and symbol in panel.symbols and symbol in self.held:
                 asset = panel.symbols.index(symbol)
                 has_begun = np.append(panel.traded[:, asset].cumsum() > 0, True)
-                value = value * levels(asset) * has_begun
+                is_lost = np.append(False, panel.wiped_out[:, asset].cumsum() > 0)
+                value = value * levels(asset) * (has_begun & ~is_lost)
             for asset, power in rates.get(symbol, {}).items():
                 value = value * levels(asset) ** power
             values[symbol] = value

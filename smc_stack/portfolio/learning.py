@@ -193,7 +193,7 @@ class DependenceStack:
                 without_duplicates(learned, duplicates.originals()),
             )
             steps.append((row, *pits, scope.shocks(row, originals)))
-            if (panel.scored[row, scope.assets] & focus).any():
+            if ((panel.scored[row] | panel.wiped_out[row])[scope.assets] & focus).any():
                 own = _marginal_score(panel, row, scope.assets, originals)
                 days[row] = _ScoredDay(row, originals, [], [], own)
 

@@ -36,6 +36,8 @@ class AssetFacts(NamedTuple):
     """This is the currency of its prices, if their source says."""
     zero_since: str | None
     """If its prices end in zeros, this is the time of the first."""
+    splits: dict[int, float]
+    """These are the ratios of its known splits, by their date in days since 1970."""
     bad_prices: list[tuple[int, int]]
     """These count its own rows: that of each bad price, and the one that took the move back."""
     notes: list[str]
@@ -83,8 +85,9 @@ class AssetForecasts(NamedTuple):
             bad_prices = [(e.first, e.last) for e in run.market.events if e.kind == "suspect_price"]
         notes = [f"its expert {name!r} {why}" for name, why in run.failures.items()]
         found, return_type = source.spec.found, source.spec.options.get("return_type", "log")
+        splits = dict([*source.spec.splits, *found.get("applied_splits", ())])
         read = source.prices, found.get("currency"), found.get("zero_since")
-        facts = AssetFacts(return_type, *read, bad_prices, notes, alerts)
+        facts = AssetFacts(return_type, *read, splits, bad_prices, notes, alerts)
         return cls(seen.time, seen.y, log_score, pit, summaries, factors, facts)
 
 
@@ -174,10 +177,15 @@ class AssetPanel:
 
         An asset whose prices end in zeros loses everything on the first of those days.
         """
-        found = np.nan_to_num(gains(self.y, self.return_type))
+        return np.where(self.wiped_out, -1.0, np.nan_to_num(gains(self.y, self.return_type)))
+
+    @cached_property
+    def wiped_out(self) -> np.ndarray:
+        """Return a mask of the day on which each asset's price fell to zero for good."""
+        found = np.zeros(self.y.shape, bool)
         for column, own in enumerate(self.facts):
             if own.zero_since and (row := self.first_row_from(own.zero_since)) < len(found):
-                found[row, column] = -1.0
+                found[row, column] = True
         return found
 
     def first_row_from(self, time: str) -> int:
@@ -224,7 +232,9 @@ class AssetPanel:
         An asset in its warm-up gets a Student t that is scaled to its earlier returns, and at first
         to the widest of the other forecasts.
         """
-        found, is_scored = self.summaries[row, assets], self.scored[row, assets]
+        is_lost = self.wiped_out[row, assets]  # its last forecast was of this day
+        found = self.summaries[np.where(is_lost, -1, row), assets]
+        is_scored = self.scored[row, assets] | is_lost
         for at in np.flatnonzero(~is_scored):
             past = self.y[:row, assets[at]][self.traded[:row, assets[at]]]
             widest = np.ptp(found[is_scored, 2:][:, np.isin(QUANTILE_GRID, (0.05, 0.95))], axis=1)

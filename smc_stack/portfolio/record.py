@@ -41,6 +41,9 @@ def changes(
     """Return the changes that record the next forecast and its holdings, if that is a new one."""
     day, position = parts_of(forecast)[0], summary.get("position", {}).get("amount")
     inputs = [packed.inputs, packed.settings | {"levels": []}, [*data.book.weights[-1]], position]
+    # An asset that is not held may have a later price.
+    days = data.panel.time[data.panel.traded[:, data.book.needed[-1]].any(axis=1)]
+    summary = {**summary, "last": label(days[-1])}
     # The letter stops a spreadsheet from taking the hash for a number.
     record = published.record_of(summary, f"h{hashlib.sha256(to_json(inputs)).hexdigest()[:16]}")
     if record is None or not published.is_new(folder, record):
@@ -151,7 +154,9 @@ def with_outcomes(data: PortfolioData, folder: Contents) -> pd.DataFrame:
     """Return the published forecasts that can be tested, with what their own holdings gained."""
     records, panel = published.in_force(published.read(folder, PUBLISHED), "portfolio"), data.panel
     table, observed = _holdings_by_record(folder), np.full(len(records), np.nan)
-    known = table[table["symbol"].map(lambda s: s in panel.symbols or is_cash_name(str(s)))]
+    known = table[
+        table["symbol"].map(lambda s: s in panel.symbols or is_cash_name(str(s))).astype(bool)
+    ]
     every, by_record = _book_of(data, known.assign(weight=1.0)), table.groupby("inputs").indices
     rows = {label(time): row for row, time in enumerate(panel.time)}
     for at, record in enumerate(records.to_dict("records") if every else []):
@@ -162,6 +167,7 @@ def with_outcomes(data: PortfolioData, folder: Contents) -> pd.DataFrame:
                 every, weights=own.reindex(every.symbols, fill_value=0.0).to_numpy()[None]
             )
             first = rows[record["as_of"]] + 1
-            later = np.flatnonzero(panel.traded[first : first + 10, book.needed[0]].any(axis=1))
+            moved = panel.traded[first : first + 10] | panel.wiped_out[first : first + 10]
+            later = np.flatnonzero(moved[:, book.needed[0]].any(axis=1))
             observed[at] = book.gain(0, panel.gains[first + later[0]]) if len(later) else np.nan
     return records.assign(observed=observed).dropna(subset="observed")

@@ -1,6 +1,6 @@
 """This module removes moves that are no returns: splits, futures' rolls and filled closed days."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +13,7 @@ from smc_stack.reading.step4_table import Column, Table
 from smc_stack.reading.words import words_of
 from smc_stack.series import days_of, is_daily, label
 
-_CLEAR_RATIO = np.log(1.3)  # the prices show whether a split this large has been applied
+CLEAR_RATIO = np.log(1.3)  # the prices show whether a split this large has been applied
 _LONGEST_HOLIDAY = 4  # in rows; further unchanged prices are a halt
 _FEWEST_WEEKS = 4
 _CONTRACT_WORDS = {"contract", "expiry", "expiration", "delivery", "maturity", "kontrakt"}
@@ -26,6 +26,9 @@ class Corrections(NamedTuple):
     """Each split's date, in days since 1970, and its ratio, whether or not it had to be applied."""
     applied: tuple[tuple[int, float], ...] = ()
     """Those that the prices showed, in this file or in an earlier one of the same run."""
+    clear_splits: tuple[tuple[int, bool], ...] = ()
+    """The dates of those large enough to tell by the prices, and whether the prices showed each."""
+    contract_column: str = ""
     contracts: tuple[str, str] | None = None
     """The first row's futures contract, and the last row's."""
     closed_days: tuple[int, ...] = ()
@@ -75,9 +78,9 @@ def corrected(
         )
     if kind == "prices" and is_dated and options.return_type != "change":
         splits = dict(_own_splits(series, table) if options.corrects else []) | dict(options.splits)
-        ratios, remark = _unapplied(
-            series, sorted(splits.items()), [ratio for _, ratio in options.splits]
-        )
+        clear = dict(options.clear_splits)
+        ratios, remark = _unapplied(series, splits, dict(options.splits), clear)
+        done = done._replace(clear_splits=tuple(sorted(clear.items())))
         values, remarks = values / np.append(ratios[:0:-1].cumprod()[::-1], 1.0), remarks + remark
         days = days_of(series.index[ratios != 1]).astype(int).tolist()
         applied = dict(options.applied_splits) | dict(
@@ -86,7 +89,8 @@ def corrected(
         done = done._replace(
             splits=tuple(sorted(splits.items())), applied=tuple(sorted(applied.items()))
         )
-    if kind == "prices" and options.corrects and (names := _contracts(table)) is not None:
+    if kind == "prices" and options.corrects and (found := _contracts(table, options)):
+        names, done = found[1], done._replace(contract_column=found[0])
         rolls = np.flatnonzero(names[1:] != names[:-1]) + 1
         for row in rolls:
             if options.return_type == "change":
@@ -158,6 +162,13 @@ def _open_days(
     if not closed:
         return np.ones(len(values), bool), ()
     is_closed = np.isin(weekday, closed) & (is_still | (kind == "prices"))
+    if len(
+        moved := series.index[-7:][(is_closed & ~is_still)[-7:] & (np.arange(len(values)) > 0)[-7:]]
+    ):
+        warn(
+            f"The price moves on {label(moved[-1])}, a day of the week on which it has only been "
+            "repeated. That move counts towards the next day."
+        )
     waited = (count := (is_still & ~is_closed).cumsum()) - np.maximum.accumulate(count * ~is_still)
     stays = ~(is_closed | (is_still & (waited <= _LONGEST_HOLIDAY)))
     stays[0] |= kind == "prices"  # the next row's return needs it
@@ -175,7 +186,7 @@ def _own_splits(prices: pd.Series, table: Table) -> list[tuple[int, float]]:
         return []
     moves = np.diff(np.log(prices.to_numpy()), prepend=np.log(prices.iloc[0]))[rows]
     # Vendors differ on whether two for one is 2 or 0.5.
-    is_inverse = (moves * np.log(ratios[rows]) > 0) & (np.abs(moves) > _CLEAR_RATIO)
+    is_inverse = (moves * np.log(ratios[rows]) > 0) & (np.abs(moves) > CLEAR_RATIO)
     days = days_of(prices.index[rows]).astype(int).tolist()
     return list(zip(days, (ratios[rows] ** np.where(is_inverse, -1, 1)).tolist(), strict=True))
 
@@ -186,33 +197,32 @@ def shows_split(move: float, ratio: float) -> bool:
 
 
 def _unapplied(
-    prices: pd.Series, splits: Sequence[tuple[int, float]], stated: Sequence[float]
+    prices: pd.Series,
+    splits: Mapping[int, float],
+    stated: Collection[int],
+    clear: dict[int, bool],
 ) -> tuple[np.ndarray, list[str]]:
     """Return each row's ratio of splits that the prices still show, and remarks for the user.
 
-    `stated` has the ratios that the user gave. A vendor's small ones are mostly applied already.
+    `stated` has the dates that the user gave. A vendor's small splits are mostly applied already.
+    Whether each large split shows is added to `clear`, and a small one follows the last of those.
     """
-    ratios = np.ones(len(prices))
-    if not splits:
-        return ratios, []
-    rows, logs = (
-        days_of(prices.index).searchsorted([day for day, _ in splits]),
-        np.log(prices.to_numpy()),
-    )
-    inside = [
-        (row, ratio) for row, (_, ratio) in zip(rows, splits, strict=True) if 0 < row < len(logs)
-    ]
-    shown = [shows_split(logs[row] - logs[row - 1], ratio) for row, ratio in inside]
-    clear = {
-        own for own, (_, r) in zip(shown, inside, strict=True) if abs(np.log(r)) > _CLEAR_RATIO
-    }
-    for (row, ratio), is_shown in zip(inside, shown, strict=True):
-        if abs(np.log(ratio)) <= _CLEAR_RATIO:  # an ordinary move could hide it
-            is_shown &= ratio in stated or abs(np.log(ratio)) > _CLEAR_RATIO / 2
-            is_shown = next(iter(clear)) if len(clear) == 1 else is_shown
-        elif not is_shown:
-            _warn_if_misstated(prices, row, ratio)
-        ratios[row] *= ratio if is_shown else 1.0
+    ratios, logs, days = np.ones(len(prices)), np.log(prices.to_numpy()), days_of(prices.index)
+    # Two lists may date one split differently, as by a Sunday and its Monday.
+    by_row = {int(days.searchsorted(day)): day for day in sorted(splits, key=stated.__contains__)}
+    inside = {row: day for row, day in sorted(by_row.items()) if 0 < row < len(logs)}
+    for row, day in inside.items():
+        ratio = splits[day]
+        is_shown = shows_split(logs[row] - logs[row - 1], ratio)
+        if abs(np.log(ratio)) > CLEAR_RATIO:
+            clear[day] = is_shown
+            if not is_shown:
+                _warn_if_misstated(prices, row, ratio)
+        elif earlier := [own for own in clear if own < day]:  # an ordinary move could hide it
+            is_shown = clear[max(earlier)]
+        else:
+            is_shown &= day in stated or abs(np.log(ratio)) > CLEAR_RATIO / 2
+        ratios[row] = ratio if is_shown else 1.0
     applied = int((ratios != 1).sum())
     remarks = [f"adjusted for {applied} split(s)"] * bool(applied)
     return ratios, remarks + [f"{len(inside) - applied} split(s) already applied"] * (
@@ -234,14 +244,23 @@ def _warn_if_misstated(prices: pd.Series, row: int, ratio: float) -> None:
         )
 
 
-def _contracts(table: Table) -> np.ndarray | None:
-    """Return the name of each row's futures contract, if the table has a column of them."""
-    for column in table.columns:
+def _contracts(table: Table, options: Options) -> tuple[str, np.ndarray] | None:
+    """Return the name of a table's column of futures contracts and each row's contract, if any.
+
+    A few rows cannot show that a column changes rarely, so a run keeps to its first file's.
+    """
+    known = options.contract_column
+    for column in table.columns if known != "" else ():
         words = words_of(column.name)
         if words & _CONTRACT_WORDS and not words & {"days", "time", "size", "value", "volume"}:
             cells = column.cells.astype(object).where(column.cells.notna(), "").map(str)
             names = cells.where(cells != "").ffill().bfill().fillna("").to_numpy(str)
-            rolls = int((names[1:] != names[:-1]).sum())
-            if names[0] and rolls <= max(len(names) / 4, 1) and len(set(names)) == rolls + 1:
-                return names
+            is_rare = (names[1:] != names[:-1]).sum() <= max(len(names) / 4, 1)
+            if names[0] and (column.name == known if known else is_rare):
+                return column.name, names
+    if known:
+        warn(
+            f"It lacks the column {known!r}, so a roll to another contract would count as a move.",
+            is_urgent=True,
+        )
     return None

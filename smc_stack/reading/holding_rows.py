@@ -14,6 +14,7 @@ from smc_stack.reading.step4_table import Column, Table
 
 _NO_SYMBOL = re.compile(r"(?i)[-\u2013\u2014]*|#?n/a")
 _SIDE = re.compile(r"(?i)side|direction|position|short|\bl/?s\b|type|richtung")
+_NEGATIVE = re.compile(r"^\D{0,4}[-(\u2212]\D{0,4}[\d.,]*[1-9]|[1-9][\d.,]*-$")
 _NO_SIDE = re.compile(r"(?i)term|period|duration|matur|gain|rating|recommend|analyst")
 
 
@@ -124,7 +125,9 @@ def with_signs(table: Table, symbols: Column, amounts: np.ndarray, kind: str) ->
         if column is symbols or column.kind != "text" or _NO_SIDE.search(column.name):
             continue
         is_side = bool(_SIDE.search(column.name))
-        pattern = r"(?i)short|sell" + ("|s|short sale" if is_side else "")
+        pattern = r"(?i)short|sell" + (
+            "|s|sh|shrt|sold|(sold |sell )?short( \\w+)?" if is_side else ""
+        )
         is_short = column.cells.str.fullmatch(pattern).to_numpy(bool)
         if (row := first_true(is_short & (amounts > 0))) is None:
             continue
@@ -134,9 +137,14 @@ def with_signs(table: Table, symbols: Column, amounts: np.ndarray, kind: str) ->
                 "a minus sign."
             )
         amounts = np.where(is_short, -amounts, amounts)
-    if kind == "value":  # some brokers show a short's sign only in its quantity
-        for column in with_role(table, "quantity", "position")[:1]:
-            is_short = np.array([bool(re.match(r"[-(\u2212]\d", c)) for c in text_of(column)])
-            if not (amounts[is_short] < 0).any():
+    if kind != "quantity":  # some brokers show a short's sign only in its quantity or its value
+        for column in with_role(table, "quantity", "position")[:1] or with_role(table, "value")[:1]:
+            is_short = np.array([bool(_NEGATIVE.search(cell)) for cell in text_of(column)])
+            if (row := first_true(is_short & (amounts > 0))) is not None:
+                if (amounts[is_short] < 0).any():
+                    raise InputError(
+                        f"{table.where(row)}: the {kind} is positive, but {column.name!r} is "
+                        "negative. Give both the same sign."
+                    )
                 amounts = np.where(is_short, -amounts, amounts)
     return amounts

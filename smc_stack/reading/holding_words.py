@@ -21,6 +21,11 @@ _SIGNS = {
     **{"A$": "AUD", "S$": "SGD", "R$": "BRL", "€": "EUR", "£": "GBP", "¥": "JPY", "₹": "INR"},
     **{"₩": "KRW", "$": "USD"},
 }
+_SCALES = {
+    1e9: _set("bn bln mrd billion billions"),
+    1e6: _set("m mm mn mil mln mio million millions"),
+    1e3: _set("k 000 000s tsd thousand thousands"),
+}
 _TICKER = _set(
     "symbol symbols symbool ticker tickers epic tidm kurzel simbolo symbole ric slice "
     "emittententicker"
@@ -133,10 +138,8 @@ def role_of(name: str) -> str:
 
 def scale_in(name: str) -> float:
     """Return the factor that a header such as "Value (USD m)" gives its numbers, or else 1."""
-    words = set(words_in(name))
-    if words & {"m", "mm", "mn", "mio", "million", "millions"}:
-        return 1e6
-    return 1e3 if words & {"k", "000", "000s", "tsd", "thousand", "thousands"} else 1.0
+    words = set(words_in(re.sub(r"(?i)\bm\W(t\W|2\W?)?m\b", "", name)))  # marked to market
+    return next((scale for scale, own in _SCALES.items() if words & own), 1.0)
 
 
 def is_other_date(name: str) -> bool:

@@ -38,7 +38,7 @@ class HoldingsTable(NamedTuple):
     currencies: dict[str, str]
     """This gives the currency of each symbol's price, where it is known. Pence are "GBX"."""
     value_currencies: dict[str, str]
-    """This gives the currency in which each value is stated. Absent means the base currency."""
+    """This gives the currency of each value, and so of any `position`. Absent means the base."""
     cash: list[str]
     """These are the symbols that look like lines of cash."""
     position: float | None
@@ -202,6 +202,11 @@ def _from_rows(table: Table, symbols: Column, name: str | None) -> HoldingsTable
         if kind == "value":
             raise
         values, (of_price, of_value) = None, columns.read_currencies(table, None)
+    if kind == "quantity":  # units of a money fund are money only if each is worth one
+        for price in with_role(table, "price")[:1]:
+            is_fund = np.abs(table.parsed(price)[0] - 1) > 0.01
+            is_fund &= np.array([not is_cash_name(symbol) for symbol in rows.symbols])
+            rows = rows._replace(is_cash=(rows.is_cash & ~is_fund).tolist())
     for at in np.flatnonzero(rows.is_cash).tolist():
         of_price[at] = _cash_currency(rows.symbols[at]) or of_price[at]
     amounts = weights.weight_values(table, chosen, kind)
@@ -214,7 +219,7 @@ def _from_rows(table: Table, symbols: Column, name: str | None) -> HoldingsTable
         )
     amounts = with_signs(table, symbols, amounts, kind)
     if kind != "weight":
-        amounts = amounts * scale_in(chosen.name)
+        amounts = amounts * scale_in(chosen.name) * _multipliers(table, kind)
     elif "%" in chosen.name and abs(100 * amounts.sum() - 1) < 0.02:
         warn(
             f"The weights in {chosen.name!r} add up to only 1%. If they are fractions, remove the "
@@ -234,17 +239,28 @@ def _from_rows(table: Table, symbols: Column, name: str | None) -> HoldingsTable
         position = _position(table, values, amounts, dates)
     cash = {symbol for symbol, is_cash in zip(names, rows.is_cash, strict=True) if is_cash}
     read = f"column {chosen.name!r} as {_PLURALS[kind]}"
+    if kind != "weight" and scale_in(chosen.name) != 1:
+        read += f" in units of {scale_in(chosen.name):,.0f}"
     if dates is None and len(set(names)) < len(names):
         read += ", summed for each symbol"
     return HoldingsTable(
         frame,
         kind,
         _by_symbol(table, names, of_price),
-        _by_symbol(table, names, of_value, True) if kind == "value" else {},
+        _by_symbol(table, names, of_value, True) if kind == "value" or position else {},
         sorted(cash),
         position,
         _described(read, [*table.left_out, *rows.left_out]),
     )
+
+
+def _multipliers(table: Table, kind: str) -> np.ndarray | float:
+    """Return how many units of its price each contract of a quantity is, if a column says."""
+    named = [c for c in table.columns if re.search(r"(?i)\bmult(iplier)?\b|contract size", c.name)]
+    if kind != "quantity" or not named:
+        return 1.0
+    found = table.numbers(named[0])
+    return np.where(found > 0, found, 1.0)
 
 
 def _lists_trades(column: Column) -> bool:

@@ -36,6 +36,10 @@ class Options:
     """These are the weekdays, from Monday as 0, on which it only repeated the last price."""
     applied_splits: Sequence[tuple[int, float]] = ()
     """These are the splits that had to be taken out of its prices."""
+    clear_splits: Sequence[tuple[int, bool]] = ()
+    """These are the dates of its large splits, and whether its prices showed each."""
+    contract_column: str | None = None
+    """This is its column of futures contracts, or "" if it had none."""
     corrects: bool = True
     """This is false if it was read before splits, rolls and filled days were corrected."""
     splits: Sequence[tuple[int, float]] = ()

@@ -16,7 +16,7 @@ from smc_stack.reading.step4_table import Column, Table, about, read_table
 from smc_stack.reading.step6_timeline import read_times
 from smc_stack.reading.words import words_of
 from smc_stack.series import days_of
-from smc_stack.stack.announcements import DEFAULT_KIND
+from smc_stack.stack.announcements import DEFAULT_KIND, are_flags
 
 Entry = tuple[int, Any]
 """A date in days since 1970, with an announcement's kind or a split's ratio."""
@@ -59,10 +59,11 @@ def read_announcements(source: Any) -> Schedule:
     with about(source):
         table, time, found = _dated_rows(source)
         flags = [
-            c for c in table.columns if c.kind == "number" and set(table.parsed(c)[0]) == {0, 1}
+            c for c in table.columns if c.kind == "number" and set(table.parsed(c)[0]) <= {0, 1}
         ]
         kinds = _named(table, time, "kind", "event")
-        if flags and not kinds:  # a row for every day, on which a 1 marks an announcement
+        marks = [table.parsed(column)[0] for column in flags]
+        if not kinds and are_flags(marks, found["day"].to_numpy(), found["symbol"].to_numpy()):
             marked = [found[table.parsed(c)[0] == 1].assign(value=c.name.lower()) for c in flags]
             found = pd.concat(marked)
         else:
@@ -150,9 +151,12 @@ def merged(saved: Sequence[Entry], new: Sequence[Entry], last_day: float) -> lis
         return value if isinstance(value, str) else None
 
     firsts = {group(value): day for day, value in reversed(new)}
+    # A first date that was saved as it stands has not been moved.
+    known = {(day, group(value)) for day, value in saved}
+    firsts = {own: day - _MOVED_DAYS * ((day, own) not in known) for own, day in firsts.items()}
     kept = [
         (day, value)
         for day, value in saved
-        if day <= last_day and day < firsts.get(group(value), np.inf) - _MOVED_DAYS
+        if day <= last_day and day < firsts.get(group(value), np.inf)
     ]
     return sorted({*kept, *new})

@@ -170,7 +170,7 @@ def _from_prices(
     given = reading.values
     if not reading.timeline.is_dated and earlier.index.dtype.kind == "i":
         given = numbered(given, earlier, append)
-    given, earlier = _on_one_scale(reading, comparable(given, earlier.index), earlier, found)
+    given, earlier = on_one_scale(reading, comparable(given, earlier.index), earlier, found)
     if given.empty:
         return returns_of(earlier[-1:], reading.options.return_type), earlier
     overlap = (given.index >= earlier.index[0]) & (given.index <= earlier.index[-1])
@@ -220,7 +220,7 @@ def _last_time(seen: pd.Index, found: Mapping[str, Any]) -> Any:
     )
 
 
-def _on_one_scale(
+def on_one_scale(
     reading: Reading, given: pd.Series, earlier: pd.Series, found: Mapping[str, Any]
 ) -> tuple[pd.Series, pd.Series]:
     """Return a file's prices and the saved ones, as one whole file would have been corrected.

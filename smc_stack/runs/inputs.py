@@ -1,7 +1,7 @@
 """What a run's experts are given beside the series, and how its source is read again."""
 
 import warnings
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
@@ -34,6 +34,7 @@ def findings(reading: Reading) -> dict[str, Any]:
         "decimal": reading.decimal,
         "has_codes": reading.has_codes,
         "closed_days": list(reading.corrections.closed_days),
+        "contract_column": reading.corrections.contract_column,
         "skips_weekends": reading.corrections.skips_weekends,
         **latest_corrections(reading),
     }
@@ -43,18 +44,24 @@ def latest_corrections(reading: Reading) -> dict[str, Any]:
     """Return what the run's next file must know of the splits and the rolls so far."""
     done = reading.corrections
     applied, contract = [list(own) for own in done.applied], done.contracts and done.contracts[1]
-    latest = {"last_time": done.last_time, "zero_since": done.zero_since}
+    latest: dict[str, Any] = {"last_time": done.last_time, "zero_since": done.zero_since}
+    latest["clear_splits"] = [list(own) for own in done.clear_splits]
     quoted = {"currency": reading.found["currency"]} if "currency" in reading.found else {}
     return {"applied_splits": applied, "contract": contract, **latest, **quoted}
 
 
 def read(
-    run: RunSpec, seen: pd.Index | None, source: Any, given: dict[str, Any], starts: bool = False
+    run: RunSpec,
+    seen: pd.Index | None,
+    source: Any,
+    given: dict[str, Any],
+    is_patch: Callable[[pd.Index], bool] | None = None,
 ) -> Reading:
     """Read a source, or else the run's ticker, with the `given` options and those it remembers.
 
     A run that has `seen` these times reads as it read its first file, unless this one is plainly
-    of another form. If it `starts` again, it also looks afresh for rows to correct.
+    of another form. A revision looks afresh for rows to correct, unless its `is_patch` says that
+    the file's times are only the latest.
     """
     found = run.found
     remembered = {k: v for k, v in run.options.items() if k not in ("start", "end")}
@@ -65,12 +72,14 @@ def read(
         )
     hints = {n: found.get(n) for n in ("date_hint", "clock_digits", "has_codes", "date_column")}
     hints |= {"splits": run.splits, "weekdays_only": run.weekdays_only}
-    if found and not starts:
-        hints |= {"closed_days": found.get("closed_days"), "corrects": "closed_days" in found}
-        hints |= {"applied_splits": found.get("applied_splits", ())}
-        hints |= {"weekdays_only": found.get("skips_weekends", False)}
-        hints |= {"last_day": None if seen is None else days_of(seen[-1:])[0]}
-    options = Options(**{**hints, **remembered, **given})
+    later: dict[str, Any] = {}
+    if found:
+        later |= {"closed_days": found.get("closed_days"), "corrects": "closed_days" in found}
+        later |= {name: found.get(name, ()) for name in ("applied_splits", "clear_splits")}
+        later |= {"contract_column": found.get("contract_column")}
+        later |= {"weekdays_only": found.get("skips_weekends", False)}
+        later |= {"last_day": None if seen is None else days_of(seen[-1:])[0]}
+    options = Options(**{**hints, **({} if is_patch else later), **remembered, **given})
     if isinstance(seen, pd.DatetimeIndex):  # rows before the run began are of no concern
         options = replace(options, start=options.start or run.options.get("start"))
     with about(source):
@@ -85,6 +94,8 @@ def read(
         if options.column == column or len(table.lines) < 30:
             options = replace(options, kind=options.kind or found.get("kind"))
         reading = reader.interpret(table, options)
+        if is_patch and found and is_patch(reading.values.index):
+            reading = reader.interpret(table, replace(options, **later))
         reading.found.update(quoted)
         if found.get("kind", reading.kind) != reading.kind and "kind" not in given:
             raise InputError(

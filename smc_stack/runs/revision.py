@@ -11,7 +11,13 @@ from smc_stack.measures import BAR, MEASURES, TILT, VOLUME
 from smc_stack.reading.jumps import note_crashes
 from smc_stack.reading.step7_returns import Reading, checked, returns_of
 from smc_stack.runs import inputs
-from smc_stack.runs.continuation import FLOAT_NOISE, comparable, new_returns, rounding_of
+from smc_stack.runs.continuation import (
+    FLOAT_NOISE,
+    comparable,
+    new_returns,
+    on_one_scale,
+    rounding_of,
+)
 from smc_stack.runs.saved_run import SavedRun
 from smc_stack.saved.source import RunSpec
 from smc_stack.series import label
@@ -104,13 +110,21 @@ def patched(
     if given.index[0] > saved.seen.time[-1]:  # it revises nothing, and must join as new rows do
         y, prices = new_returns(reading, saved.series, saved.prices, False, run.found)
     elif reading.kind == "prices" and saved.prices is not None:
-        earlier = saved.prices[saved.prices.index < given.index[0]]
-        factor = _adjustment(saved.prices, given) if reading.is_ratio and len(earlier) else 1.0
-        prices = pd.concat([earlier * factor, given])
+        given, prices = on_one_scale(reading, given, saved.prices, run.found)
+        if len(given):
+            earlier = prices[prices.index < given.index[0]]
+            factor = _adjustment(prices, given) if reading.is_ratio and len(earlier) else 1.0
+            prices = pd.concat([earlier * factor, given])
         y = returns_of(prices, reading.options.return_type)
-    y = y[y.index >= (given.index[0] if since is None else since)]
-    if y.empty:
+    run.found.update(inputs.latest_corrections(reading))
+    y = y[
+        y.index
+        >= (comparable(reading.values, saved.seen.time).index[0] if since is None else since)
+    ]
+    if y.empty and prices is None:
         raise InputError("It has one price, and a return needs two.")
+    if y.empty:  # its only row is a roll or a closed day
+        return after_saved_rows(saved, stack.spec, Data(y, None, prices))
     x = inputs.covariates_for(stack, run, reading, y)
     return after_saved_rows(saved, stack.spec, Data(y, x, prices))
 

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import pandas as pd
@@ -116,8 +117,11 @@ def advance(request: Request, saved: SavedRun | None, monitor: Monitor = Monitor
 
 def _read(request: Request, spec: RunSpec, saved: SavedRun | None, monitor: Monitor) -> Reading:
     """Read a run's file or ticker, and tell the monitor how it was understood."""
+    has_start = "start" in request.reading
+    is_patch = partial(revision.is_patch, saved, has_start=has_start) if saved else None
+    seen = saved and saved.seen.time
     reading = inputs.read(
-        spec, saved and saved.seen.time, request.source, request.reading, request.revise
+        spec, seen, request.source, request.reading, is_patch if request.revise else None
     )
     monitor.say(
         f"Read {(request.source or spec.ticker) if saved else spec.name}: {reading.decided}"
@@ -154,6 +158,7 @@ def _new_rows(
             False,
         )
     reading = _read(request, spec, saved, monitor)
+    calendar.check_past_splits(spec, saved)
     if line := inputs.measures_in_use(stack.spec, spec, reading):
         monitor.say(line)
     try:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from smc_stack.errors import InputError
+from smc_stack.errors import InputError, warn
 from smc_stack.market.announcements import Announcement, Dates, between
 from smc_stack.market.layer import ComingRow
 from smc_stack.saved.state import Snapshot
@@ -30,6 +30,18 @@ def checked_dates(entries: Iterable[tuple[int, str]]) -> Dates:
                 "called symbol."
             )
     return dates
+
+
+def are_flags(columns: Sequence[np.ndarray], days: np.ndarray, symbols: Any = 0) -> bool:
+    """Return whether columns of 0 and 1 mark announcements, and do not just describe them.
+
+    They do if there is a row for nearly every day, or if each row is marked in one of several.
+    """
+    if not (columns and len(days)):
+        return False
+    gaps = pd.Series(days).groupby(np.broadcast_to(symbols, len(days))).diff().abs().dropna()
+    is_daily = bool(len(gaps) and gaps.median() < 3)
+    return is_daily or (len(columns) > 1 and bool(np.any(columns, axis=0).all()))
 
 
 def dates_from(given: Any) -> Dates:
@@ -65,9 +77,26 @@ def dates_from(given: Any) -> Dates:
             "announcements must be dates such as 2024-07-25, or a table or a CSV file with a "
             "column date and perhaps one called kind."
         )
+    numbers, days = table.apply(pd.to_numeric, errors="coerce"), days_of(dated)
+    flags = {name: own.to_numpy() == 1 for name, own in numbers.items() if own.isin((0, 1)).all()}
+    if "kind" not in table and are_flags(list(flags.values()), days):
+        return checked_dates((day, str(name)) for name, own in flags.items() for day in days[own])
     kinds = table["kind"].fillna("").map(str) if "kind" in table else [""] * len(table)
     named = (kind.strip().lower() or DEFAULT_KIND for kind in kinds)
-    return checked_dates(zip(days_of(dated).tolist(), named, strict=True))
+    return checked_dates(zip(days.tolist(), named, strict=True))
+
+
+def warn_if_labelled_by_start(times: pd.Index) -> None:
+    """Warn if weekly or monthly rows bear their first day, which puts announcements a row late."""
+    days = pd.to_datetime(days_of(times), unit="D")
+    gap = np.median(np.diff(days_of(times)))
+    is_start = days.day <= 3 if gap > 25 else days.day_of_week.isin((0, 6))
+    if gap > 5 and (is_start.mean() > 0.8 or isinstance(times, pd.PeriodIndex)):
+        warn(
+            "An announcement counts for the first row on or after its date, but these rows seem to "
+            "be labelled by the start of their week or month. Label each by its last day.",
+            is_urgent=True,
+        )
 
 
 def date_of(day: int) -> str:

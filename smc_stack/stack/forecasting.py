@@ -9,7 +9,7 @@ import pandas as pd
 
 from smc_stack.compute import derive_seed
 from smc_stack.errors import InputError, check_choice, check_count, warn
-from smc_stack.market.layer import ComingRow
+from smc_stack.market.layer import LARGE_FACTOR, ComingRow
 from smc_stack.market.schedule import wall_seconds
 from smc_stack.predictive.curves import without_outliers
 from smc_stack.predictive.distribution import Forecast, curves_of
@@ -118,6 +118,8 @@ def predict(
         data.spec,
     )
     inputs = _inputs(data, x, positions, [row])
+    if expert is None and absent is None and (doubt := unwidened(data, x, time)):
+        warn(doubt, is_urgent=True)
     adjustment = layer.adjustment(row.bar, row.season, row.announced) if layer else None
     for at, times in _outside_times(data, time).items():
         if at in inputs:
@@ -128,6 +130,24 @@ def predict(
     experts = copies.NextDensities(found, Lazy(partial(copies.packed_densities, data, inputs)))
     seed, zeros = derive_seed(spec.seed, data.state.steps), [spec.schema.zeros[at] for at in inputs]
     return Forecast(experts, weights, seed, spec.schema.classes, adjustment, zeros, spec.levels)
+
+
+def unwidened(data: StackData, x: Any = None, time: Any = None) -> str | None:
+    """Say so if an outside forecast has much of the weight, and ignores the next announcement."""
+    outside = list(_outside_times(data, time))
+    if not outside or coming_rows(data, time and [time], 1)[0].announced < LARGE_FACTOR:
+        return None
+    absent, names = absent_next(data, time), data.spec.names
+    weights, others = next_weights(data, absent), absent_next(data, time, is_simulated=True)
+    usual = np.inf if others.all() else predict(data, x, None, time, others).std() / LARGE_FACTOR
+    for at in outside:
+        if weights[at] >= 0.05 and predict(data, x, names[at], time).std() < usual:
+            return (
+                f"Expert {names[at]!r} has {weights[at]:.0%} of the weight, but outside forecasts "
+                "are not widened for an announcement, so the next forecast is too narrow. Widen or "
+                "remove that row of its table."
+            )
+    return None
 
 
 def check_horizon(

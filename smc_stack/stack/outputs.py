@@ -222,7 +222,8 @@ def summary_of(
         forecasting.coming_rows(data, coming.times(1), 1),
         (numbers or {}).get("volatility"),
     )
-    notes += announcements.sentences([row])
+    doubt = forecasting.unwidened(data, **coming.first()) if forecast else None
+    notes += [doubt] if doubt else announcements.sentences([row])
     summary |= {
         "first": label(times[data.warmup]),
         "last": label(times[-1]),
@@ -236,9 +237,10 @@ def summary_of(
         "market": summarise_market(data, totals.opening_risks, totals.announced_risks),
         "measures": data.expert_set.optional,
         **annual_entries(
-            steps_per_year(times), volatility and volatility * typical_over_next(data, row)
+            steps_per_year(times),
+            volatility and (None if doubt else volatility * typical_over_next(data, row)),
         ),
         "next_time": _next_time(data, coming),
-        "alerts": alerts_of(data, notes, look_ahead),
+        "alerts": alerts_of(data, notes, [*look_ahead, *filter(None, [doubt])]),
     }
     return summary, forecast

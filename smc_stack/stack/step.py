@@ -18,6 +18,7 @@ from smc_stack.market.schedule import wall_seconds
 from smc_stack.protocols import Records
 from smc_stack.series import Observations, clock, covariates_from_polars, label, one_column
 from smc_stack.stack import notices, timing
+from smc_stack.stack.announcements import warn_if_labelled_by_start
 from smc_stack.stack.batch import Batch, first_batch, next_batch
 from smc_stack.stack.covariates import choose_layout, read_covariates
 from smc_stack.stack.expert_set import ExpertSet, ExpertUpdate
@@ -181,6 +182,8 @@ def _first_batch(data: StackData) -> Batch:
         raise InputError("The market layer needs a warm-up of two rows or more. Raise warmup.")
     if spec.announcements and None in wall_seconds(seen.time[: data.warmup]):
         raise InputError("Announcements need data with dates, and these have none.")
+    if spec.announcements:
+        warn_if_labelled_by_start(seen.time[: data.warmup])
     return first_batch(
         seen, data.warmup, spec.market, data.expert_set.reach + 3, spec.announcements
     )

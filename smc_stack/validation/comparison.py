@@ -16,6 +16,8 @@ from smc_stack.validation.losses import MEASURES, by_row
 from smc_stack.validation.rivals import WINDOW
 
 FEWEST_ROWS = 20
+FEWEST_TESTED = {"quantile_loss": 250, "fz_loss": 100}
+"""With fewer rows there may be no breach, and the narrowest forecast then seems clearly best."""
 _VALUES = (*MEASURES, "breaches")
 
 
@@ -130,6 +132,7 @@ def table_of(losses: Losses) -> pd.DataFrame:
     tests: dict[str, pd.Series] = {}
     for key in MEASURES:
         own = losses.values[key].dropna(axis=1) * (-1 if key == "log_score" else 1)
+        own = own if losses.counts[key].sum() >= FEWEST_TESTED.get(key, 0) else own.iloc[:, :0]
         others = own.columns.drop("stack") if "stack" in own else []
         found = [
             diebold_mariano(own["stack"].to_numpy(), own[n].to_numpy()).p_value for n in others
@@ -149,8 +152,7 @@ def table_of(losses: Losses) -> pd.DataFrame:
         "rows": breaches.notna().all() * int(counts.sum()),
         **{key: means[key] for key in MEASURES[:3]},
         "breaches": breaches.sum(min_count=1).astype("Int64"),
-        "in_confidence_set": tests["qlike_mcs_p_value"].reindex(breaches.columns)
-        > confidence_set.SIZE,
+        "in_confidence_set": (tests["qlike_mcs_p_value"] > confidence_set.SIZE).astype("boolean"),
         "log_score": means["log_score"],
         "breach_rate": means["breaches"],
         "breach_p_value": pd.Series(coverage, dtype=float),

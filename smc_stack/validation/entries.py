@@ -10,6 +10,7 @@ from smc_stack.errors import InputError, warn
 from smc_stack.experts.external import External, ExternalRunner
 from smc_stack.experts.quantile_densities import QuantileDensities
 from smc_stack.portfolio.data import PortfolioData
+from smc_stack.portfolio.direct import FULL_DAY
 from smc_stack.predictive.statistics import risk_columns
 from smc_stack.predictive.tabulated import tabulate
 from smc_stack.protocols import Arrays
@@ -73,7 +74,11 @@ def of_portfolio(data: PortfolioData) -> Entries:
     The rivals value each day's holdings on the earlier days' prices, as a desk would.
     """
     panel, book, columns = data.panel, data.book, data.stack.columns
-    rows = np.flatnonzero(~np.isnan(data.book_state.forecasts[:, 0]))
+    sizes = np.abs(book.weights[:-1, : len(panel.symbols)])
+    # The rivals would not know of a holiday, on which our forecast leaves a holding out.
+    is_open = (sizes * (panel.traded | panel.wiped_out)).sum(axis=1) >= FULL_DAY * sizes.sum(axis=1)
+    rows = np.flatnonzero(~np.isnan(data.book_state.forecasts[:, 0]) & is_open)
+    has_begun = panel.traded.cumsum(axis=0) > 0
     tables = {"stack": data.book_state.forecasts, **data.forecasts_by_expert()}
     forecasts = {
         _apart_from_rivals(name): _columns(pd.DataFrame(table[rows], columns=columns))
@@ -82,7 +87,10 @@ def of_portfolio(data: PortfolioData) -> Entries:
     experts, parts = list(forecasts)[1:], []
     changes = np.flatnonzero(np.diff(book.weights[rows], axis=0).any(axis=1)) + 1
     for own in np.split(rows, changes) if len(rows) else ():
-        days = np.flatnonzero(panel.traded[: own[-1] + 1, book.needed[own[0]]].any(axis=1))
+        size, past = sizes[own[0]], slice(own[-1] + 1)
+        is_usable = panel.traded[past, book.needed[own[0]]].any(axis=1)
+        is_usable &= has_begun[past] @ size >= FULL_DAY * size.sum()
+        days = np.union1d(np.flatnonzero(is_usable), own)
         days = days[max(days.searchsorted(own[0]) - _LOOK_BACK, 0) :]
         returns = book.revalued(own[0], panel.gains[days])
         at = days.searchsorted(own)

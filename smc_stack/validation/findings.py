@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import pandas as pd
 
+from smc_stack.validation.comparison import FEWEST_TESTED
 from smc_stack.validation.confidence_set import SIZE
 
 TITLES = {
@@ -68,6 +69,10 @@ def _on_measure(table: pd.DataFrame, measure: str) -> str | None:
     values = table[measure].dropna() * (-1 if measure == "log_score" else 1)
     if len(values) < 2:
         return None
+    if table[f"{measure}_mcs_p_value"].isna().all():
+        return (
+            f"To test {TITLES[measure]} takes {FEWEST_TESTED[measure]} rows, and there are fewer."
+        )
     order = values.round(12).sort_values(kind="stable").index
     best, *close = (n for n in order if table.loc[n, f"{measure}_mcs_p_value"] > SIZE)
     first, *others = ("the stack" if name == "stack" else name for name in (best, *close))

@@ -49,7 +49,7 @@ def test_the_main_job(cli, returns):
     ):
         assert shown in out
     page = Path("runs/sp500/report.html").read_text()
-    assert page.count("<picture>") == 7
+    assert page.count("<picture>") == 8
     text = re.sub(r"data:image/png;base64,[A-Za-z0-9+/=]+", "", page)
     assert "</html>" in text and not re.search(r"https?:|//", text)
     assert set(re.findall(r'\b(?:src|srcset|href)="([^"]*)"', text)) == {""}

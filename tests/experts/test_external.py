@@ -212,3 +212,14 @@ def test_a_configs_file_is_read_again_each_day(cli):
     assert "Only outside ran" in cli("update", "run", "--revise").err
     assert all(contents("run")[name] == contents("other")[name] for name in TABLES)
     assert "of one series" in cli("panel", "y.csv", "--config", "c.toml", "--out", "many").err
+
+
+@pytest.mark.parametrize("zone", ["America/New_York", None])
+def test_an_hourly_table_is_found_at_midnight_too(zone):
+    y = Y[:52].set_axis(pd.date_range("2024-01-01", periods=52, freq="h", tz="America/New_York"))
+    times = y.index if zone else y.index.tz_localize(None)
+    stack = beside_laplace(pd.DataFrame({"mean": 0.0, "volatility": Y.std()}, times), y[:46])
+    for row in range(46, 52):
+        assert (stack.weights > 0).all() and stack.update(y[row : row + 1]).log_scores.notna().all(
+            axis=None
+        )

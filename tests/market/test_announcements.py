@@ -11,6 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import smc_stack as ss
+from smc_stack.reading.schedules import merged, read_announcements
 
 DAYS = pd.bdate_range("2005-01-03", periods=4100)
 DATES = DAYS[40::63]
@@ -30,6 +31,7 @@ def run(y, dates=DATES, **settings):
 
 
 @pytest.mark.parametrize("factors", [(1.0, 5.0), (3.0, 1.0)])
+@pytest.mark.thorough
 def test_each_days_factor_is_learned_and_widens_a_horizon_as_the_truth_does(factors):
     stacks = [run(returns(4005, factors, seed)) for seed in range(4)]  # the next is on row 4009
     learned = np.mean([own.announcements.iloc[-2, 2:].tolist() for own in stacks], axis=0)
@@ -42,6 +44,7 @@ def test_each_days_factor_is_learned_and_widens_a_horizon_as_the_truth_does(fact
     assert np.mean(ratios) == pytest.approx(np.sqrt((8 + np.square(factors).sum()) / 10), rel=0.1)
 
 
+@pytest.mark.thorough
 def test_a_backtest_widens_the_windows_that_hold_an_announcement():
     windows = run(returns(700)).backtest_horizon(10, paths=1000).forecasts[-20:]
     holds = [
@@ -146,6 +149,7 @@ def summary(folder="run"):
     return json.loads(Path(folder, "summary.json").read_text())
 
 
+@pytest.mark.thorough
 def test_the_command_says_what_it_allows_for_and_takes_new_dates_but_not_a_changed_past(cli):
     write(602, DATES[:9])
     flags = "--bank", "instant", "--announcements", "dates.csv", "--horizon", "10"
@@ -170,6 +174,7 @@ def test_the_command_says_what_it_allows_for_and_takes_new_dates_but_not_a_chang
     assert summary()["market"] == summary("fresh")["market"]
 
 
+@pytest.mark.thorough
 def test_panels_and_portfolios_give_each_series_its_own_dates():
     wide = pd.DataFrame({"ACME": returns(608), "FUND": returns(608, (1, 1), seed=1)})
     dates = pd.DataFrame({"symbol": "ACME", "date": DATES[:10]})
@@ -181,3 +186,47 @@ def test_panels_and_portfolios_give_each_series_its_own_dates():
     book = ss.run_portfolio(wide[:600], bank="instant", announcements=dates[:9], workers=1)
     book.update(wide, announcements=dates)
     assert book.predict().std() == pytest.approx(np.hypot(*table["volatility"]) / 2, rel=0.15)
+
+
+@pytest.mark.parametrize(
+    ("table", "right"),
+    [
+        (pd.DataFrame({"date": DATES[:4], "after_close": [1, 0, 1, 0]}), DATES[:4]),
+        (pd.DataFrame({"date": DAYS[:10], "earnings": 0}), []),
+        (pd.DataFrame({"date": DAYS[:200], "earnings": 1 * DAYS[:200].isin(DATES)}), DATES[:3]),
+    ],
+)
+def test_a_column_of_flags_marks_days_only_in_a_calendar_of_every_day(table, right):
+    table.to_csv("dates.csv", index=False)
+    days = [day for day, _ in read_announcements("dates.csv").entries]
+    assert pd.to_datetime(days, unit="D").tolist() == list(right)
+    for given_as in (table, "dates.csv"):
+        assert ss.Stack(announcements=given_as).announcements["date"].tolist() == list(right)
+
+
+def test_a_calendar_of_recent_weekly_dates_keeps_the_earlier_ones():
+    saved = [(7 * week, "stocks") for week in range(20)]
+    assert merged(saved, saved[-5:], 130) == saved
+
+
+def test_weekly_rows_that_are_labelled_by_their_start_draw_a_warning():
+    y = returns(40).set_axis(pd.date_range("2005-01-03", periods=40, freq="7D"))
+    with pytest.warns(ss.StackWarning, match="Label each by its last day"):
+        run(y)
+
+
+def test_an_outside_forecast_that_ignores_an_announcement_draws_an_alert():
+    y, sizes = returns(400), pd.Series(0.01, DAYS[:401])
+    dates = [*DATES[:6], DAYS[400]]
+
+    def beside(sizes):
+        outside = ss.experts.External(pd.DataFrame({"mean": 0.0, "volatility": sizes}))
+        stack = ss.Stack({"desk": outside}, "equal", bank="instant", announcements=dates)
+        stack.update(y)
+        return stack
+
+    beside(sizes.where(sizes.index != DAYS[400], 0.1)).predict()
+    y = returns(400, (5.0, 1.0))
+    with pytest.warns(ss.StackWarning, match="'desk' has 50% of the weight"):
+        beside(sizes).save("run")
+    assert "too narrow" in summary()["alerts"][0] and "annualised_volatility" not in summary()

@@ -2,6 +2,14 @@ from pathlib import Path
 
 import pytest
 
+from smc_stack.portfolio import horizon
+
+
+@pytest.fixture
+def few_paths(monkeypatch):
+    """The network takes seconds to simulate the usual number."""
+    monkeypatch.setattr(horizon, "_PATHS", 4000)
+
 
 @pytest.fixture
 def hold(cli):

@@ -9,7 +9,7 @@ from cli.test_commands import summary, table
 
 import smc_stack as ss
 
-pytestmark = pytest.mark.usefixtures("workers_in_this_process")
+pytestmark = pytest.mark.usefixtures("workers_in_this_process", "few_paths")
 DAYS = pd.bdate_range(end="2024-06-28", periods=160, name="date")
 
 
@@ -212,6 +212,7 @@ def test_weights_in_money_are_not_printed_as_percentages(hold):
 
 
 @pytest.mark.parametrize("held", ["weight", "quantity", "dated"])
+@pytest.mark.thorough
 def test_daily_updates_equal_one_run(hold, held):
     prices = spoiled("weekends")[:130].assign(EURUSD=correlated(160, "X", 5)["X"] / 100)
     prices.loc[prices.index[-5], "A"] *= 10  # a bad tick, which the next day takes back
@@ -227,3 +228,40 @@ def test_daily_updates_equal_one_run(hold, held):
         assert hold(prices[:rows], weights, *flags).status == 0
     for name in ("forecasts", "log_scores", "contributions", "covariance"):
         pd.testing.assert_frame_equal(table(f"book/{name}.csv"), table(f"whole/{name}.csv"))
+
+
+def test_values_beside_weights_give_a_position_in_the_base_currency():
+    prices = PRICES[:40].rename(columns={"C": "USDJPY"})
+    held = {
+        "symbol": ["A", "B"],
+        "weight": [0.6, 0.4],
+        "value (JPY)": [9e6, 6e6],
+        "currency": "USD",
+    }
+    portfolio = run(prices, pd.DataFrame(held), base_currency="USD")
+    assert portfolio.position == pytest.approx(15e6 / prices["USDJPY"].iloc[-1])
+    assert run(prices, pd.DataFrame(held), return_type="change").position is None
+    with pytest.warns(ss.StackWarning, match="No holding's currency is known"):
+        run(prices, HELD | {"USD": 0.1}, base_currency="USD")
+
+
+def test_units_that_have_become_worthless_count_for_nothing():
+    prices = PRICES[["A", "B"]][:60].copy()
+    prices.iloc[-15:, 1] = 0.0
+    portfolio = quietly(prices, pd.DataFrame({"symbol": ["A", "B"], "quantity": 100}))
+    assert portfolio.position == pytest.approx(100 * prices["A"].iloc[-1])
+    assert portfolio.forecasts["observed"].iloc[-1] == pytest.approx(
+        prices["A"].pct_change().iloc[-1]
+    )
+    lost = quietly(prices, {"B": 1}).forecasts.iloc[-1]
+    assert lost["observed"] == -1 and -0.05 < lost["q01"] < -0.01
+
+
+def test_dated_quantities_follow_a_split():
+    raw = PRICES[["A", "B"]][:60] / np.where(np.arange(60) >= 50, 4, 1)[:, None] ** [1, 0]
+    held = pd.DataFrame(
+        {"date": DAYS[[35, 35, 55, 55]], "symbol": list("ABAB"), "quantity": [10, 10, 40, 10]}
+    )
+    splits = pd.DataFrame({"date": [DAYS[50]], "ratio": 4, "symbol": "A"})
+    right = (PRICES["A"] / (PRICES["A"] + PRICES["B"]))[35:59]
+    np.testing.assert_allclose(run(raw, held, splits=splits).holdings["A"], right)

@@ -72,6 +72,7 @@ def test_what_is_no_correlation_matrix_is_refused(matrix):
         StudentCopula(matrix)
 
 
+@pytest.mark.thorough
 def test_correlations_and_tails_are_recovered_through_gaps_and_a_late_listing():
     rows = pits(3000, degrees=4)
     rows[:2000, 1], rows[np.random.default_rng(0).random(rows.shape) < 0.1] = np.nan, np.nan

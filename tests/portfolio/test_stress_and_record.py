@@ -120,3 +120,11 @@ def test_a_record_is_tested_on_the_holdings_that_it_was_published_for(hold):
     gains = PRICES.pct_change()
     right = [gains.loc[DAYS[100]] @ [0.6, 0.4, 0], -gains.loc[DAYS[101], "C"]]
     assert found["observed"].tolist() == pytest.approx(right)
+
+
+def test_a_record_is_as_of_the_holdings_last_price_and_outlives_a_lost_file(hold):
+    prices = PRICES[:60].assign(A=PRICES["A"][:59], B=PRICES["B"][:59])
+    hold(prices, WEIGHTS)
+    assert pd.read_csv("book/published.csv")["as_of"].tolist() == [str(DAYS[58].date())]
+    Path("book/published_holdings.csv").unlink()
+    assert hold(prices, WEIGHTS, "--report").status == 0

@@ -221,6 +221,7 @@ def test_a_simulated_step_is_the_forecast_after_that_paths_draw():
         assert second.variance[path] == pytest.approx(later.predict().std() ** 2, rel=0.05)
 
 
+@pytest.mark.thorough
 def test_horizons_are_calibrated_on_the_sp500():
     table = instant(LONG).backtest_horizon(10, paths=1000).forecasts
     assert 0.8 < (table["observed"] / table["volatility"]).std() < 1.2

@@ -31,6 +31,7 @@ def weights_in(name):
     return WeightSets.read(Path(name).read_bytes())
 
 
+@pytest.mark.thorough
 def test_training_learns_the_dynamics_from_the_rows_before_its_cutoff_alone(cli):
     write_folder("data")
     Path("data/notes.txt").write_text("Not prices.")

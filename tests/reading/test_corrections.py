@@ -104,7 +104,10 @@ def test_a_halt_in_a_filled_file_is_still_seen():
     assert (ss.read_returns(table) == 0).sum() == 16
 
 
-@pytest.mark.parametrize("shared", [0, 1, 3, 1000])
+@pytest.mark.parametrize(
+    ("shared", "revise"),
+    [*((rows, []) for rows in (0, 1, 3, 1000)), *((rows, ["--revise"]) for rows in (0, 1, 3))],
+)
 @pytest.mark.parametrize(
     ("table", "flags"),
     [
@@ -115,7 +118,10 @@ def test_a_halt_in_a_filled_file_is_still_seen():
     ],
     ids=["splits", "rolls", "rolls of a level", "filled"],
 )
-def test_daily_updates_equal_one_run_however_many_old_rows_they_repeat(cli, table, flags, shared):
+@pytest.mark.thorough
+def test_daily_updates_equal_one_run_however_many_old_rows_they_repeat(
+    cli, table, flags, shared, revise
+):
     SPLITS.to_csv("splits.csv", index=False)
     start = ["forecast", "prices.csv", "--bank", "instant", "--no-report", *flags, "--out"]
     table.to_csv("prices.csv")
@@ -124,7 +130,7 @@ def test_daily_updates_equal_one_run_however_many_old_rows_they_repeat(cli, tabl
     assert cli(*start, "run").status == 0
     for end in range(len(table) - 15, len(table) + 1):
         table[max(end - 1 - shared, 0) : end].to_csv("prices.csv")
-        done = cli("update", "run")
+        done = cli("update", "run", *revise)
         assert done.status == 0 and "Warning" not in done.err, done.err
     ours, whole = (pd.read_csv(f"{run}/forecasts.csv", index_col=0) for run in ("run", "whole"))
     pd.testing.assert_frame_equal(ours, whole, rtol=1e-7)
@@ -142,3 +148,52 @@ def test_a_run_from_before_the_corrections_keeps_its_rows_until_it_is_revised(cl
     assert "Added 9 row" in cli("update", "run").err
     assert cli("update", "run", "--revise").status == 0
     assert json.loads(Path("run/summary.json").read_text())["steps_per_year"] == 252
+
+
+def test_a_column_that_only_sounds_like_contracts_drops_no_new_row(cli):
+    table = PRICES.to_frame().assign(**{"Delivery %": 30.0 + np.arange(120) % 7})
+    table[:-3].to_csv("prices.csv")
+    cli("forecast", "prices.csv", "--bank", "instant", "--no-report", "--out", "run")
+    for rows in (slice(-4, -2), slice(-2, -1), slice(-1, None)):
+        table[rows].to_csv("prices.csv")
+        cli("update", "run")
+    np.testing.assert_allclose(pd.read_csv("run/forecasts.csv")["observed"], TRUE[31:])
+
+
+def test_a_contracts_name_may_recur():
+    table = spliced().assign(Contract=lambda t: t["Contract"].str.replace("ZX4", "ZX0"))
+    pd.testing.assert_series_equal(ss.read_returns(table), ss.read_returns(spliced()))
+
+
+def test_a_small_split_follows_only_earlier_large_ones(cli):
+    def own(ratios):
+        splits = pd.Series(ratios).reindex(range(120), fill_value=1).to_numpy()
+        return pd.DataFrame({"Close": PRICES / splits.cumprod(), "Stock Splits": splits})
+
+    table = own({40: 1.1, 117: 2})
+    assert ss.read_returns(table)[DAYS[40]] == pytest.approx(ss.read_returns(table[:100])[DAYS[40]])
+    (table := own({40: 2, 117: 1.1}))[:116].to_csv("prices.csv")
+    cli("forecast", "prices.csv", "--bank", "instant", "--no-report", "--out", "run")
+    table[113:].to_csv("prices.csv")
+    cli("update", "run")
+    np.testing.assert_allclose(pd.read_csv("run/forecasts.csv")["observed"], TRUE[31:])
+
+
+def test_a_split_in_two_lists_counts_once_and_a_late_one_needs_a_revision(cli):
+    table = pd.DataFrame({"Close": PRICES / np.where(np.arange(120) >= 110, 2, 1)})
+    sunday = pd.DataFrame({"date": [DAYS[110] - pd.Timedelta(days=1)], "ratio": 2})
+    found = ss.read_returns(table.assign(Splits=2.0 * (np.arange(120) == 110)), splits=sunday)
+    np.testing.assert_allclose(found, TRUE[1:])
+    table[:115].to_csv("prices.csv")
+    cli("forecast", "prices.csv", "--bank", "instant", "--no-report", "--out", "run")
+    table[115:].to_csv("prices.csv")
+    sunday.to_csv("splits.csv", index=False)
+    assert "already taken the split" in cli("update", "run", "--splits", "splits.csv").err
+
+
+def test_a_move_on_a_closed_day_is_told():
+    table = filled()
+    table.iloc[-5:] *= 1.01 ** np.arange(5)[:, None]
+    table = pd.concat([table, 1.02 * table[-1:].shift(1, "D")])
+    with pytest.warns(ss.StackWarning, match="has only been repeated"):
+        ss.read_returns(table)

@@ -187,7 +187,7 @@ def test_exports(text, kind, amounts, cash):
         ("symbol,currency,weight\nA,ZAc,0.5\nEUR,,0.5\n", ["ZAC", "EUR"], []),
         (LOCAL, ["EUR", "USD"], ["EUR", "EUR"]),
         (BANK, ["EUR", "USD"], ["EUR", "EUR"]),
-        (FUND, ["USD", "HKD", "EUR", "USD"], []),
+        (FUND, ["USD", "HKD", "EUR", "USD"], ["USD"] * 4),
     ],
     ids=lambda value: value[:40] if isinstance(value, str) else "",
 )
@@ -349,3 +349,33 @@ def test_no_layout_changes_the_values(lots, separator, order, options):
     csv.writer(text := io.StringIO(), delimiter=separator).writerows(rows)
     right = {symbol: sum(c for s, c in lots if s == symbol) / 100 for symbol, _ in lots}
     assert last(read(text.getvalue())) == pytest.approx(right)
+
+
+@pytest.mark.parametrize(
+    ("text", "right"),
+    [
+        ("Symbol,Quantity,Market Value,Weight\nA,100,6000,0.6\nB,-100,-4000,0.4\n", -0.4),
+        ("Symbol,Quantity,Side\nA,100,Long\nB,50,Sold Short\n", -50),
+        ("Symbol,Quantity,L/S\nA,100,L\nB,50,Sh\n", -50),
+        ("Symbol,Quantity,Market Value\nA,10,1000\nB,5-,500\n", -500),
+        ("Symbol,Quantity,Market Value\nA,10,1000\nB,-.5,500\n", -500),
+        ("Symbol,Quantity,Multiplier,Price\nA,100,1,100\nB,2,50,5000\n", 100),
+        ("Symbol,Market Value ($bn)\nA,1.2\nB,0.8\n", 8e8),
+        ("Symbol,Value (M-t-M)\nA,1200\nB,800\n", 800),
+        ("Long\nSymbol,Value\nA,1000\n\nShort positions\nSymbol,Value\nB,-800\n", -800),
+        ("Long\nSymbol,Value\nA,1000\n\nShort positions\nSymbol,Value\nB,800\n", "minus sign"),
+        ("Symbol,Quantity,Value\nA,-5,-500\nB,-5,500\n", "the same sign"),
+        ("Holdings (USD thousands)\n\nSymbol,Market Value\nA,1200\nB,800\n", "a scale"),
+    ],
+)
+def test_signs_and_scales_are_right_or_refused(text, right):
+    if isinstance(right, str):
+        with pytest.raises(ss.InputError, match=right):
+            read(text)
+    else:
+        assert last(read(text))["B"] == pytest.approx(right)
+
+
+def test_a_money_fund_with_a_price_is_no_cash():
+    text = "Symbol,Description,Quantity,Price\nA,A Corp,100,100\nXEON,Money Market ETF,1000,145\n"
+    assert read(text).cash == [] and read(text.replace("145", "1")).cash == ["XEON"]

@@ -44,6 +44,7 @@ def test_an_asset_joins_when_an_update_has_enough_of_its_prices():
     assert_same(portfolio.update(RAGGED), run(RAGGED))
 
 
+@pytest.mark.thorough
 def test_a_loaded_portfolio_goes_on_in_memory_and_leaves_its_folder():
     run(PRICES[:100], out="book")
     before, loaded = contents("book"), ss.load_portfolio("book", experts=EXPERTS)
@@ -53,6 +54,7 @@ def test_a_loaded_portfolio_goes_on_in_memory_and_leaves_its_folder():
     assert what_if.update(PRICES).holdings.iloc[-1].tolist() == [0, 1, 0, 0]
 
 
+@pytest.mark.thorough
 def test_a_changed_past_leaves_it_as_it_was_unless_it_is_revised():
     portfolio, revised = run(PRICES[:100]), PRICES.copy()
     revised.iloc[50, 3] *= 1.01

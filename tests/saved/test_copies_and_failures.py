@@ -99,6 +99,7 @@ def test_a_copy_goes_on_by_itself(returns, copied, rows):
     assert again.log_prob(0.01) == forecast.log_prob(0.01)
 
 
+@pytest.mark.thorough
 def test_a_pickle_carries_a_configs_own_code_to_another_process(returns):
     stack = ss.read_config(ROOT / "models" / "own.toml")
     stack.update(returns[:60])

@@ -60,6 +60,7 @@ def test_the_data_have_the_troubles_that_they_are_meant_to():
 
 
 @given(st.sampled_from(["bma", "auto", "ons"]), st.sampled_from([0, 10, 30, 80, 121, 122, 300]))
+@pytest.mark.thorough
 def test_a_swapped_combiner_equals_a_fresh_stack_and_goes_on_as_one(rule, rows):
     swapped = fresh(rows=rows).with_combiner(rule)
     swapped.update(Y[rows:])

@@ -91,7 +91,7 @@ def test_a_measure_that_a_forecaster_lacks_is_explained():
     with pytest.warns(ss.StackWarning, match="Rival 'percent'.*times as far"):
         found = ss.validate(instant(y), {"percent": 100 * TRUTH})
     assert np.isnan(found.table.loc["historical", "qlike"])
-    assert not found.table.loc["historical", "in_confidence_set"]
+    assert found.table.loc["historical", "in_confidence_set"] is pd.NA
     assert "no qlike for historical: the volatility is zero" in " ".join(found.findings)
 
 
@@ -167,3 +167,11 @@ def test_a_portfolios_rivals_value_each_days_own_holdings(cli):
         json.loads(cli("validate", "book", "--json").out)["forecasters"]["fast"]["qlike"]
         == qlike["fast"]
     )
+
+
+def test_rivals_wait_for_a_late_listing_and_few_rows_test_no_tail():
+    prices = correlated(330, "AB")
+    found = ss.validate(ss.run_portfolio(prices.assign(B=prices["B"][40:]), bank="instant"))
+    assert set(found.table["rows"]) == {39}
+    assert found.table["quantile_loss_dm_p_value"].isna().all()
+    assert "takes 250 rows" in " ".join(found.findings)
