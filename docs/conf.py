@@ -21,7 +21,7 @@ nb_execution_mode = "off"  # the notebooks are stored with their outputs, and th
 default_role = "py:obj"
 autodoc_default_options = {"members": True, "inherited-members": "tuple,BaseException"}
 autodoc_member_order, autodoc_typehints = "bysource", "none"
-napoleon_use_ivar = True
+napoleon_use_ivar, napoleon_use_param = True, False  # or a type such as "table" becomes a link
 
 html_theme, html_title = "furo", f"smc_stack {release}"
 html_show_copyright = html_copy_source = False

@@ -123,8 +123,9 @@ def test_a_dask_cluster_gives_the_files_of_local_workers(own_config, monkeypatch
         n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
     ) as cluster:
         remote = {"config": own_config, "scheduler": cluster.scheduler_address}
-        for rows in (70, 80):
-            book = ss.run_portfolio(WIDE[:rows], out="remote_book", **remote)
+        with pytest.warns(ss.StackWarning, match="'=LOW' has had no price"):
+            for rows in (70, 80):
+                book = ss.run_portfolio(WIDE[:rows], out="remote_book", **remote)
         ss.panel(WIDE, out="remote", **remote)
     assert contents("remote") == contents("local")
     pd.testing.assert_frame_equal(book.forecasts, ss.load_portfolio("local_book").forecasts)
