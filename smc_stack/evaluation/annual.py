@@ -73,7 +73,7 @@ def coming_times_of(times: pd.Index, count: int) -> pd.Index | None:
         return None
     if isinstance(dated, pd.PeriodIndex):
         if dated[-1].end_time - dated[-1].start_time > pd.Timedelta(days=1):
-            return pd.PeriodIndex([dated[-1] + step for step in range(1, count + 1)], dated.freq)
+            return pd.PeriodIndex([dated[-1] + step for step in range(1, count + 1)])
         coming = _scheduled(dated.to_timestamp(), count)
         return coming.to_period(dated.freq)
     return in_zone_of(_scheduled(dated.tz_localize(None), count), dated)
