@@ -35,8 +35,9 @@ class Known:
         return state
 
 
-def test_a_replay_is_the_arithmetic(hold):
-    Path("stress.toml").write_text('[spring]\nstart = 2024-03-02\nend = "2024-04-19"\n')
+@pytest.mark.parametrize("start", ["2024-03-01", "2024-03-02"], ids=["Friday", "Saturday"])
+def test_a_replay_is_the_arithmetic(hold, start):
+    Path("stress.toml").write_text(f'[spring]\nstart = {start}\nend = "2024-04-19"\n')
     prices = PRICES.rename(columns={"C": "EURUSD"}) / [1, 1, 100]
     held = "symbol,value (USD),currency\nA,600,USD\nB,-400,EUR\n"
     outcome = hold(prices, held, "--stress", "stress.toml", "--base-currency", "USD", "--report")
