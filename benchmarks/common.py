@@ -15,6 +15,7 @@ import pandas as pd
 from arch import arch_model
 
 import smc_stack as ss
+from smc_stack.validation import losses
 
 # A child's peak memory starts at its parent's size, so a small process goes between.
 _LAUNCHER = (
@@ -38,8 +39,7 @@ def show(what: str, value: float, unit: str = "") -> None:
 
 
 def quantile_loss(table: pd.DataFrame, name: str, level: float) -> float:
-    miss = table["observed"] - table[name]
-    return float((miss * (level - (miss < 0))).mean())
+    return float(losses.quantile_loss(table["observed"], table[name], level).mean())
 
 
 def refit_arch(every: int) -> None:

@@ -14,7 +14,7 @@ import smc_stack as ss
 from smc_stack.predictive import horizon
 from smc_stack.runs.training import held_out_symbols
 from smc_stack.validation import comparison, findings, rivals
-from smc_stack.validation.entries import Entries
+from smc_stack.validation.entries import AlignedForecasts
 from smc_stack.validation.losses import MEASURES, NEEDED
 
 _FIRST, _SCORED, _STRIDE, _PATHS = 500, 1260, 21, 4000
@@ -106,7 +106,7 @@ def _rules(y: np.ndarray) -> dict[str, dict[int, pd.DataFrame]]:
     return found
 
 
-def _entries(path: Path, kept: Path) -> dict[int, Entries] | None:
+def _entries(path: Path, kept: Path) -> dict[int, AlignedForecasts] | None:
     """Return one file's outcomes and forecasts by horizon, or None if it is too short."""
     if kept.exists():
         return pd.read_pickle(kept)
@@ -122,7 +122,7 @@ def _entries(path: Path, kept: Path) -> dict[int, Entries] | None:
         columns = {n: {key: c.to_numpy() for key, c in own[h].items()} for n, own in tables.items()}
         # Windows are pooled by the period in which they end, so that tests see their dependence.
         days = sums.index.to_period("Q" if h == 63 else "M").to_timestamp() if h > 1 else sums.index
-        found[h] = Entries(days, sums.to_numpy(), columns, [], [])
+        found[h] = AlignedForecasts(days, sums.to_numpy(), columns, [], [])
     pd.to_pickle(found, kept)
     return found
 

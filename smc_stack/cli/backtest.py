@@ -63,7 +63,7 @@ def _of_portfolio(portfolio: Any) -> tuple[Any, str, str | None, bool]:
 
 
 def _of_run(folder: Path, config: Path | None) -> tuple[Any, str, str | None, bool]:
-    """Return a saved run's stack, with the same three facts."""
+    """Return a run's stack, with its name, its return type and whether horizons keep a drift."""
     from smc_stack import config as configs
     from smc_stack.runs.request import Request, continued_stack
     from smc_stack.runs.saved_run import SavedRun

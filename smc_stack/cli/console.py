@@ -122,6 +122,11 @@ def print_regrets(rows: dict[str, dict[str, float]], summary: Any = None) -> Non
     print_table(header + wording.RISK_HEADER * bool(summary), lines)
 
 
+def json_rows(table: Any) -> dict[str, Any]:
+    """Return a table's rows by label, with None in its empty cells."""
+    return table.astype(object).where(table.notna(), None).to_dict("index")
+
+
 def print_json(summary: Any) -> None:
     """Print a summary to standard output, as summary.json holds it."""
     from smc_stack.saved.tables import to_json

@@ -9,6 +9,7 @@ import typer
 from smc_stack.cli import flags
 from smc_stack.cli.console import (
     exit_if_alerted,
+    json_rows,
     print_json,
     print_panel,
     progress,
@@ -86,7 +87,7 @@ def panel(
 
         table = run_panel(found, out, batch, on_done)
     if as_json:
-        print_json(table.astype(object).where(table.notna(), None).to_dict("index"))
+        print_json(json_rows(table))
     else:
         print_panel(table)
     if count := (table["measures"].fillna("") != "").sum():

@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from smc_stack.cli import flags
-from smc_stack.cli.console import print_json, print_table
+from smc_stack.cli.console import json_rows, print_json, print_table
 from smc_stack.cli.flags import flag
 from smc_stack.cli.places import open_portfolio, output_writer
 from smc_stack.errors import InputError
@@ -46,8 +46,7 @@ def validate(
     )
     table = found.table
     if as_json:
-        rows = table.astype(object).where(table.notna(), None).to_dict("index")
-        print_json({"forecasters": rows, "findings": found.findings})
+        print_json({"forecasters": json_rows(table), "findings": found.findings})
     else:
         header, *cells = overview_rows(table)
         print(scope_sentence(found), end="\n\n")

@@ -20,13 +20,14 @@ def holding_alerts(panel: AssetPanel, holdings: Holdings, book: Book) -> list[st
             "more. It keeps the risk of its last forecast. Mend its feed, or take it out of the "
             "holdings."
         )
-    codes = {major_unit(code)[0] for code in holdings.currencies(panel).values()}
+    currencies = holdings.currencies(panel)
+    codes = {major_unit(code)[0] for code in currencies.values()}
     if holdings.base is None and len(codes) > 1:
         alerts.append(
             f"The holdings are in {', '.join(sorted(codes))}, and none is converted, so the "
             "exchange rates' risk is missing. Pass --base-currency, and give those rates' prices."
         )
-    has_currency = holdings.currencies(panel).keys() & set(panel.symbols)  # cash says little
+    has_currency = currencies.keys() & set(panel.symbols)  # cash says little
     if holdings.base is not None and not has_currency:
         alerts.append(
             f"No holding's currency is known, so all are taken to be in {holdings.base}. Add a "

@@ -15,7 +15,7 @@ from smc_stack.portfolio.joint import JointForecast, NextDay
 from smc_stack.predictive.distribution import summary_of
 from smc_stack.predictive.horizon import drifts
 from smc_stack.predictive.statistics import cdf
-from smc_stack.stack.backtest import HorizonBacktest, tested, until
+from smc_stack.stack.backtest import HorizonBacktest, advanced_to, backtest_of
 from smc_stack.stack.spec import StackData
 
 
@@ -28,7 +28,9 @@ def backtest_horizon(data: PortfolioData, horizon: int, paths: int, drift: bool)
     while start < len(panel.time):
         days = start + np.flatnonzero(panel.traded[start:, book.needed[start]].any(axis=1))
         if is_ready[start] and len(days) >= horizon and days[0] == start:
-            windows.append((start, start := int(days[horizon - 1]) + 1))
+            end = int(days[horizon - 1]) + 1
+            windows.append((start, end))
+            start = end
         else:
             start += 1
     if not windows:
@@ -39,7 +41,7 @@ def backtest_horizon(data: PortfolioData, horizon: int, paths: int, drift: bool)
         rows = list(_forecasts(data, windows, horizon, paths, drift))
     starts, ends = np.transpose(windows)
     table = pd.DataFrame(rows, panel.time[ends - 1])
-    return tested(table, panel.time[starts - 1])
+    return backtest_of(table, panel.time[starts - 1])
 
 
 def _forecasts(
@@ -62,17 +64,13 @@ def _forecasts(
             copies[symbol] = stacks[symbol].emptied(forecasts=False)
         counts = panel.traded[:, assets].sum(axis=0).tolist()
         each = [(stacks[s], copies[s], count) for s, count in zip(symbols, counts, strict=True)]
-        copies |= zip(symbols, thread_map(lambda given: until(*given), each), strict=True)
+        copies |= zip(symbols, thread_map(lambda given: advanced_to(*given), each), strict=True)
         day = NextDay(
             panel, book, JointForecast(panel, assets, stack.next_copulas(state, panel, so_far))
         )
         curves = horizons.predict_total(day, copies.__getitem__, horizon, paths)
         if not drift:
             curves = curves.shifted(-drifts(summary_of(curves, ()).to_frame().T).item())
-        gains = whole.gains[start:end]
-        total = (
-            gains.sum(axis=0) if whole.return_type == "change" else np.prod(1 + gains, axis=0) - 1
-        )
-        observed = book.gain(-1, total)
+        observed = book.gain(-1, whole.compounded(whole.gains[start:end]))
         pit = cdf(curves, np.array([observed])).item() if np.ptp(curves.knots) else 0.5
         yield {"observed": observed, **summary_of(curves, stack.levels), "pit": pit}

@@ -114,10 +114,14 @@ class PortfolioData:
             tables[:, row] = found
         return dict(zip(stack.names, tables, strict=True))
 
+    @property
+    def priced_days(self) -> np.ndarray:
+        """A mask of the past days on which any of the next day's holdings has a price."""
+        return np.asarray(self.panel.traded[:, self.book.needed[-1]].any(axis=1))
+
     def returns_of_next_holdings(self) -> np.ndarray:
         """Return what the next day's holdings would have gained on each past trading day."""
-        days = self.panel.traded[:, self.book.needed[-1]].any(axis=1)
-        return self.book.revalued(-1, self.panel.gains[days])
+        return self.book.revalued(-1, self.panel.gains[self.priced_days])
 
     def with_holdings(self, holdings: Holdings) -> "PortfolioData":
         """Return the data under other holdings, which apply over the whole history."""

@@ -188,6 +188,10 @@ class AssetPanel:
                 found[row, column] = True
         return found
 
+    def compounded(self, gains: np.ndarray) -> np.ndarray:
+        """Return the gain of buying and holding, given each day's along the first axis."""
+        return gains.sum(axis=0) if self.return_type == "change" else np.prod(1 + gains, axis=0) - 1
+
     def first_row_from(self, time: str) -> int:
         """Return the first row on or after a date, which may lie past the last row."""
         return int(self.days.searchsorted(days_of(pd.DatetimeIndex([time]))[0]))

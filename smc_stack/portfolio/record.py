@@ -42,10 +42,10 @@ def changes(
     day, position = parts_of(forecast)[0], summary.get("position", {}).get("amount")
     inputs = [packed.inputs, packed.settings | {"levels": []}, [*data.book.weights[-1]], position]
     # An asset that is not held may have a later price.
-    days = data.panel.time[data.panel.traded[:, data.book.needed[-1]].any(axis=1)]
+    days = data.panel.time[data.priced_days]
     summary = {**summary, "last": label(days[-1])}
-    # The letter stops a spreadsheet from taking the hash for a number.
-    record = published.record_of(summary, f"h{hashlib.sha256(to_json(inputs)).hexdigest()[:16]}")
+    digest = hashlib.sha256(to_json(inputs)).hexdigest()
+    record = published.record_of(summary, published.short_hash(digest))
     if record is None or not published.is_new(folder, record):
         return {}
     currencies, (weights, sizes, _) = data.holdings.currencies(data.panel), _risks(day)

@@ -138,8 +138,7 @@ def _replayed(scenario: Scenario, panel: AssetPanel, asset: int) -> float:
                 f"{panel.symbols[asset]!r} is held, but has no price at the {name}, {label(date)}. "
                 "Give its prices for the period, or use a shock instead."
             )
-    gains = panel.gains[inside, asset]
-    return float(gains.sum() if panel.return_type == "change" else np.prod(1 + gains) - 1)
+    return float(panel.compounded(panel.gains[inside, asset]))
 
 
 def _given(shock: Mapping[str, float], joint: JointForecast, panel: AssetPanel) -> np.ndarray:

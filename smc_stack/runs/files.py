@@ -68,8 +68,7 @@ def record_of(run: Run, summary: dict[str, Any]) -> dict[str, Any] | None:
     for values in (local_seconds(seen.time), seen.y, seen.x, *tables):
         numbers = np.asarray(values, "<f8")
         digest.update(np.where(np.isnan(numbers), np.nan, numbers).tobytes())  # NaNs' bits vary
-    # The letter stops a spreadsheet from taking the hash for a number.
-    return published.record_of(summary, f"h{digest.hexdigest()[:16]}")
+    return published.record_of(summary, published.short_hash(digest.hexdigest()))
 
 
 def replaced_forecasts(folder: Folder) -> dict[str, bytes]:

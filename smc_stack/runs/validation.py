@@ -24,7 +24,7 @@ from smc_stack.stack.result import Result
 from smc_stack.validation import entries
 from smc_stack.validation.comparison import Losses, losses_of
 from smc_stack.validation.core import Validation
-from smc_stack.validation.entries import Entries
+from smc_stack.validation.entries import AlignedForecasts
 
 
 def validate(run: Any, rivals: Mapping[str, Any] | None = None) -> Validation:
@@ -83,7 +83,7 @@ def _by_symbol(table: Any) -> dict[str | None, Any]:
     return {None: table}
 
 
-def _entries_of(run: Any) -> Entries:
+def _entries_of(run: Any) -> AlignedForecasts:
     """Return the forecasts of a stack, of a portfolio or of the folder of either."""
     if isinstance(run, str | os.PathLike) and holds_portfolio(Path(run)):
         from smc_stack.runs.portfolio import load_portfolio
@@ -109,7 +109,7 @@ def _entries_of(run: Any) -> Entries:
     return entries.of_stack(Result(schema, parts), seen, has_experts)
 
 
-def _runs_in(panel: Path) -> Iterator[tuple[str, Callable[[], Entries]]]:
+def _runs_in(panel: Path) -> Iterator[tuple[str, Callable[[], AlignedForecasts]]]:
     """Yield the symbol of each run in a panel's folder, with the function that reads it."""
     for path in sorted(file.parent for file in panel.glob(f"*/{STATE}")):
         with opened(path) as folder:
@@ -117,7 +117,8 @@ def _runs_in(panel: Path) -> Iterator[tuple[str, Callable[[], Entries]]]:
 
 
 def _of_many(
-    runs: Mapping[str, Callable[[], Entries]], tables: Mapping[str, Mapping[str | None, Any]]
+    runs: Mapping[str, Callable[[], AlignedForecasts]],
+    tables: Mapping[str, Mapping[str | None, Any]],
 ) -> Validation:
     """Return the pooled validation of many series. One that cannot be compared is left out."""
     if lacking := [name for name, own in tables.items() if None in own]:

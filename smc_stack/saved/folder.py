@@ -6,19 +6,17 @@ can be done twice without harm, so if the process dies first, whoever opens the 
 finishes the job. The folder itself is never replaced, so users' own files in it are safe.
 """
 
-import errno
 import os
 import shutil
-import time
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
 
 from filelock import FileLock, Timeout
 
 from smc_stack.errors import InputError, warn
 from smc_stack.saved.contents import END_BYTES, Append, End
+from smc_stack.saved.filesystem import NO_ROOM, entries_of, fsync_directory, with_retries
 
 STATE, ARRAYS = "state.json", "state.npz"
 OBSERVED, HISTORY, TABLE = "observed.bin", "history.bin", "table.bin"
@@ -38,11 +36,8 @@ DERIVED = (
 _OUTDATED = (*DERIVED, PRICES_1)
 _STAGING, _COMMIT, _LOCK, _REMOVED = ".staging", ".commit", ".lock", ".removed"
 _APPENDED = ".after"  # such a file starts with the size to add to, in eight bytes
-_NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 _CLOSE_IT = "Close any program that has it open, such as a spreadsheet."
 _LOCK_TIMEOUT = 600  # seconds to wait for another process
-_PAUSES = (0.01, 0.03, 0.1, 0.3, 0.6, 1.0, 1.0)  # seconds to wait for a virus scanner
-_BROWSERS_FILES = (".DS_Store", "Thumbs.db", "desktop.ini")
 
 Files = Mapping[str, bytes | Append]
 
@@ -123,8 +118,8 @@ class Folder:
             yield change
             with self._writing():
                 if (staging / ASSETS).exists():
-                    _fsync_directory(staging / ASSETS)
-                _patiently(os.replace, staging, self.path / _COMMIT)
+                    fsync_directory(staging / ASSETS)
+                with_retries(os.replace, staging, self.path / _COMMIT)
         finally:
             shutil.rmtree(staging, ignore_errors=True)
         if stuck := self.finish():
@@ -157,36 +152,36 @@ class Folder:
                 file.write(content)
                 file.flush()
                 os.fsync(file.fileno())
-        _fsync_directory(staging)
+        fsync_directory(staging)
 
     def finish(self) -> str | None:
         """Move committed files into place, and return a message if any cannot be moved."""
         commit, stuck = self.path / _COMMIT, None
         if commit.is_symlink() or not commit.is_dir():
             return None
-        _fsync_directory(self.path)
-        for file in _entries(commit):
+        fsync_directory(self.path)
+        for file in entries_of(commit):
             target = self.path / file.name.removesuffix(_REMOVED).removesuffix(_APPENDED)
             try:
                 if file.name == ASSETS and file.is_dir() and not file.is_symlink():
                     stuck = _commit_assets(file, target) or stuck
                 elif file.name.endswith(_REMOVED):
-                    _patiently(target.unlink, True)
-                    _patiently(file.unlink)
+                    with_retries(target.unlink, True)
+                    with_retries(file.unlink)
                 elif file.name.endswith(_APPENDED):
-                    _patiently(_add_to, target, *_read_staged_append(file))
-                    _patiently(file.unlink)
+                    with_retries(_add_to, target, *_read_staged_append(file))
+                    with_retries(file.unlink)
                 else:
-                    _patiently(os.replace, file, target)
+                    with_retries(os.replace, file, target)
             except OSError as error:
                 stuck = (
                     f"The run is saved, but {target} is out of date, because it cannot be replaced "
                     f"({error.strerror}). {_advice(error, _CLOSE_IT)} The next command will then "
                     "renew it."
                 )
-        _fsync_directory(self.path)
+        fsync_directory(self.path)
         if not stuck:
-            _patiently(shutil.rmtree, commit)
+            with_retries(shutil.rmtree, commit)
         return stuck
 
 
@@ -197,34 +192,12 @@ def _commit_assets(committed: Path, assets: Path) -> str | None:
     stuck.
     """
     stuck = None
-    for changes in _entries(committed):
+    for changes in entries_of(committed):
         with opened(assets / changes.name, create=True) as own:
-            _patiently(os.replace, changes, own.path / _COMMIT)
+            with_retries(os.replace, changes, own.path / _COMMIT)
             stuck = own.finish() or stuck
-    _patiently(shutil.rmtree, committed)
+    with_retries(shutil.rmtree, committed)
     return stuck
-
-
-def _entries(folder: Path) -> list[Path]:
-    """Return what a folder holds, apart from the files that macOS and Windows put there unasked."""
-    found = (own for own in folder.iterdir() if own.name not in _BROWSERS_FILES)
-    return sorted(own for own in found if not own.name.startswith("._"))
-
-
-def _patiently(action: Callable[..., Any], *arguments: Any) -> None:
-    """Act on a file, and try again for three seconds while it is refused.
-
-    Virus scanners and indexers hold a new file open for a moment, and Windows then refuses.
-    """
-    for pause in _PAUSES:
-        try:
-            action(*arguments)
-            return
-        except OSError as error:
-            if not (isinstance(error, PermissionError) or error.errno == errno.EBUSY):
-                raise
-            time.sleep(pause)
-    action(*arguments)
 
 
 def _read_staged_append(file: Path) -> tuple[int, bytes]:
@@ -255,7 +228,7 @@ def _add_to(path: Path, size: int, content: bytes) -> None:
 
 def _advice(error: Exception, otherwise: str) -> str:
     """Return advice to free disk space if that is why a write failed, and else `otherwise`."""
-    is_full = getattr(error, "errno", None) in _NO_ROOM
+    is_full = getattr(error, "errno", None) in NO_ROOM
     return "The disk is full, or a quota is reached. Free some space." if is_full else otherwise
 
 
@@ -265,7 +238,7 @@ def _check_replaceable(path: Path) -> None:
         raise InputError(f"{path} is a folder, where the run needs a file. Move it away.")
     try:
         # This changes nothing, and fails on Windows while a program holds the file.
-        _patiently(os.replace, path, path)
+        with_retries(os.replace, path, path)
     except FileNotFoundError:
         pass
     except OSError as error:
@@ -273,19 +246,6 @@ def _check_replaceable(path: Path) -> None:
             f"{path} cannot be replaced ({error.strerror}). {_advice(error, _CLOSE_IT)} The folder "
             "is as it was."
         ) from None
-
-
-def _fsync_directory(directory: Path) -> None:
-    """Flush a directory's entries to disk, unless Windows or a network share will not."""
-    try:
-        descriptor = os.open(directory, os.O_RDONLY)
-        try:
-            os.fsync(descriptor)
-        finally:
-            os.close(descriptor)
-    except OSError as error:
-        if error.errno in (*_NO_ROOM, errno.EIO):
-            raise
 
 
 def holds_run(path: Path) -> bool:
@@ -310,7 +270,7 @@ def check_output_folder(path: Path, overwrite: bool) -> None:
             f"{path} holds a saved run. Continue it with `smc-stack update`, choose another "
             "--out, or pass --overwrite."
         )
-    if {entry.name for entry in _entries(path)} - {_LOCK, _STAGING}:
+    if {entry.name for entry in entries_of(path)} - {_LOCK, _STAGING}:
         raise InputError(
             f"{path} is not empty. Choose another --out, or pass --overwrite to write there anyway."
         )

@@ -48,6 +48,11 @@ def record_of(summary: Mapping[str, Any], inputs: str) -> dict[str, Any] | None:
     }
 
 
+def short_hash(hexdigest: str) -> str:
+    """Return a hash as it is recorded. Its letter stops a spreadsheet from reading a number."""
+    return f"h{hexdigest[:16]}"
+
+
 def is_new(folder: Contents, record: Mapping[str, Any] | None) -> bool:
     """Return whether a record differs from the folder's last in its series, inputs or numbers."""
     if record is None:

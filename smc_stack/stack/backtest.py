@@ -64,10 +64,10 @@ def backtest_horizon(data: StackData, horizon: int, paths: int, drift: bool) -> 
     forecasting.warn_of_outside_forecasts(data)
     table = pd.DataFrame(rows, times[starts + horizon - 1])
     warn_if_counts(table)
-    return tested(table, times[starts - 1])
+    return backtest_of(table, times[starts - 1])
 
 
-def tested(table: pd.DataFrame, origins: pd.Index) -> HorizonBacktest:
+def backtest_of(table: pd.DataFrame, origins: pd.Index) -> HorizonBacktest:
     """Return the backtest of these windows' forecasts, which were made at the `origins`."""
     if lacking := int((~np.isfinite(table["es025"])).sum()):
         warn(f"{lacking} window(s) have tails too heavy for a volatility or a shortfall.")
@@ -76,7 +76,7 @@ def tested(table: pd.DataFrame, origins: pd.Index) -> HorizonBacktest:
     return HorizonBacktest(table.rename_axis("time").assign(origin=origins), *tests)
 
 
-def until(data: StackData, copy: StackData, rows: int) -> StackData:
+def advanced_to(data: StackData, copy: StackData, rows: int) -> StackData:
     """Return a `copy` of a stack, which has seen fewer of its rows, after it has seen so many."""
     seen = data.history.seen
     if rows > copy.state.steps:
@@ -91,7 +91,7 @@ def _windows(
     """Yield each window's forecast and outcome, from a copy that has seen only the rows before."""
     copy, seen = data.emptied(forecasts=False), data.history.seen
     for start in starts:
-        copy, window = until(data, copy, start), seen.take(slice(start, start + horizon))
+        copy, window = advanced_to(data, copy, start), seen.take(slice(start, start + horizon))
         x, last = pd.DataFrame(window.x, columns=data.expert_set.layout.kept), copy.state.last
         # Holidays are known ahead too, and decide the rows that announcements fall on.
         times = None if last is None or window.time.hasnans or last.hasnans else window.time

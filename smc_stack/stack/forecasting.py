@@ -118,7 +118,7 @@ def predict(
         data.spec,
     )
     inputs = _inputs(data, x, positions, [row])
-    if expert is None and absent is None and (doubt := unwidened(data, x, time)):
+    if expert is None and absent is None and (doubt := narrow_external_alert(data, x, time)):
         warn(doubt, is_urgent=True)
     adjustment = layer.adjustment(row.bar, row.season, row.announced) if layer else None
     for at, times in _outside_times(data, time).items():
@@ -132,7 +132,7 @@ def predict(
     return Forecast(experts, weights, seed, spec.schema.classes, adjustment, zeros, spec.levels)
 
 
-def unwidened(data: StackData, x: Any = None, time: Any = None) -> str | None:
+def narrow_external_alert(data: StackData, x: Any = None, time: Any = None) -> str | None:
     """Say so if an outside forecast has much of the weight, and ignores the next announcement."""
     outside = list(_outside_times(data, time))
     if not outside or coming_rows(data, time and [time], 1)[0].announced < LARGE_FACTOR:

@@ -222,7 +222,7 @@ def summary_of(
         forecasting.coming_rows(data, coming.times(1), 1),
         (numbers or {}).get("volatility"),
     )
-    doubt = forecasting.unwidened(data, **coming.first()) if forecast else None
+    doubt = forecasting.narrow_external_alert(data, **coming.first()) if forecast else None
     notes += [doubt] if doubt else announcements.sentences([row])
     summary |= {
         "first": label(times[data.warmup]),

@@ -11,7 +11,7 @@ from smc_stack.evaluation.backtests import kupiec
 from smc_stack.evaluation.comparison import diebold_mariano
 from smc_stack.series import days_of, is_daily, label, local_seconds
 from smc_stack.validation import confidence_set
-from smc_stack.validation.entries import Entries
+from smc_stack.validation.entries import AlignedForecasts
 from smc_stack.validation.losses import MEASURES, by_row
 from smc_stack.validation.rivals import WINDOW
 
@@ -35,7 +35,7 @@ class Losses(NamedTuple):
     notes: list[str]
 
 
-def losses_of(entries: Entries) -> Losses:
+def losses_of(entries: AlignedForecasts) -> Losses:
     """Return the losses of one series or portfolio, over the rows that every forecaster has."""
     has = {name: ~np.isnan(own["q01"]) for name, own in entries.forecasts.items()}
     usual, notes = has["stack"] & has.get("historical", False), list(entries.notes)

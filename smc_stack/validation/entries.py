@@ -14,7 +14,7 @@ from smc_stack.portfolio.direct import FULL_DAY
 from smc_stack.predictive.statistics import risk_columns
 from smc_stack.predictive.tabulated import tabulate
 from smc_stack.protocols import Arrays
-from smc_stack.series import Observations, from_polars
+from smc_stack.series import Observations
 from smc_stack.stack.result import Result
 from smc_stack.validation.losses import NEEDED
 from smc_stack.validation.rivals import LONGEST_WINDOW, RIVALS, WINDOW
@@ -22,7 +22,7 @@ from smc_stack.validation.rivals import LONGEST_WINDOW, RIVALS, WINDOW
 _LOOK_BACK = LONGEST_WINDOW + WINDOW  # rows before this have no effect on a rival
 
 
-class Entries(NamedTuple):
+class AlignedForecasts(NamedTuple):
     """These are some outcomes, with each forecaster's columns for them. NaN means no forecast."""
 
     time: pd.Index
@@ -32,20 +32,20 @@ class Entries(NamedTuple):
     """These forecasters are part of the stack. The others but the stack itself are rivals."""
     notes: list[str]
 
-    def with_outside(self, tables: Mapping[str, Any]) -> "Entries":
+    def with_outside(self, tables: Mapping[str, Any]) -> "AlignedForecasts":
         """Return the entries with further rivals, from tables that `External` can read."""
         forecasts = dict(self.forecasts)
         for name, table in tables.items():
             if name in forecasts:
                 raise InputError(f"There is a forecaster called {name!r}. Rename your rival.")
             try:
-                forecasts[name] = _outside(name, from_polars(table), self.time, self.y)
+                forecasts[name] = _outside(name, table, self.time, self.y)
             except InputError as error:
                 raise InputError(f"Rival {name!r}: {error}") from None
         return self._replace(forecasts=forecasts)
 
 
-def of_stack(result: Result, seen: Observations, has_experts: bool = True) -> Entries:
+def of_stack(result: Result, seen: Observations, has_experts: bool = True) -> AlignedForecasts:
     """Return the entries of a stack's scored rows. `seen` has its warm-up too."""
     if "volatility" not in (ours := result.forecasts):
         raise InputError("Only forecasts of numbers can be validated, and these are of classes.")
@@ -59,7 +59,7 @@ def of_stack(result: Result, seen: Observations, has_experts: bool = True) -> En
     experts = list(forecasts)[1:]
     forecasts |= _rivals(seen.y, first)
     notes = [] if has_experts else [_NO_TABLE]
-    return Entries(ours.index, seen.y[first:], forecasts, experts, notes)
+    return AlignedForecasts(ours.index, seen.y[first:], forecasts, experts, notes)
 
 
 _NO_TABLE = (
@@ -68,7 +68,7 @@ _NO_TABLE = (
 )
 
 
-def of_portfolio(data: PortfolioData) -> Entries:
+def of_portfolio(data: PortfolioData) -> AlignedForecasts:
     """Return the entries of a portfolio, whose experts are those of its dependence.
 
     The rivals value each day's holdings on the earlier days' prices, as a desk would.
@@ -100,7 +100,7 @@ def of_portfolio(data: PortfolioData) -> Entries:
             key: np.concatenate([found[name][key][at] for found, at in parts]) for key in NEEDED
         }
     observed = data.book_state.forecasts[rows, 0]
-    return Entries(panel.time[rows], observed, forecasts, experts, [])
+    return AlignedForecasts(panel.time[rows], observed, forecasts, experts, [])
 
 
 def _apart_from_rivals(expert: str) -> str:

@@ -13,13 +13,13 @@ import pytest
 import smc_stack as ss
 from smc_stack.cache import entries
 from smc_stack.runs import workers
-from smc_stack.saved import folder as folders
+from smc_stack.saved import filesystem
 from smc_stack.saved.folder import check_output_folder, opened
 
 
 @pytest.fixture(autouse=True)
 def without_pauses(monkeypatch):
-    monkeypatch.setattr(folders, "_PAUSES", [0] * len(folders._PAUSES))
+    monkeypatch.setattr(filesystem, "_PAUSES", [0] * len(filesystem._PAUSES))
 
 
 def commit(content):
