@@ -239,6 +239,13 @@ class Runner:
         """Return its `x` for rows at these times, whose y is (observation - centre) / factor."""
         return x
 
+    def after_skipping(self, state: Any, time: Any) -> Any:
+        """Return the state after a widened row that it does not learn, such as a report's day.
+
+        `time` is an index with that one row's time.
+        """
+        return state
+
     def next_time(self, last: Any) -> Any:
         """For outside forecasts, return the time of the one that follows the `last` row, if any."""
         return None

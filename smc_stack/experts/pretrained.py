@@ -202,6 +202,12 @@ class PretrainedRunner(Runner):
         scores = densities.log_prob(y[:, None], np.arange(len(y)))[:, 0]
         return state, Block(scores, densities, advice=self._advice(days) if len(y) else None)
 
+    def after_skipping(self, state: Any, time: Any) -> PretrainedState:
+        """Move its calendar on, or it would expect the skipped day's report on the next row."""
+        averages, dates = state.network
+        dates = dates._replace(day=np.fmax(dates.day, days_of(time)))
+        return self._advanced(State(averages, dates), _NO_ROWS)[0]
+
     def _advice(self, days: np.ndarray) -> str | None:
         """Return a warning if rows on these days had no dates, or came before every cut-off."""
         if days[-1] <= calendar.NO_DATE + 7:

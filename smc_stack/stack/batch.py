@@ -17,6 +17,7 @@ from smc_stack.market.announcements import Dates
 from smc_stack.market.layer import Market, RowDecision
 from smc_stack.market.schedule import wall_seconds
 from smc_stack.predictive.adjustment import Adjustment
+from smc_stack.protocols import LARGE_FACTOR
 from smc_stack.series import Observations
 
 _MOST_ROWS = 2048  # in one call, since a filter holds the particles of each until it is tabulated
@@ -128,6 +129,12 @@ class Batch:
     def spans(self) -> list[Span]:
         """The rows, split wherever the decisions need it and into calls of a bounded size."""
         return self.decisions.spans(self.ends)
+
+    @cached_property
+    def is_wide_and_skipped(self) -> np.ndarray:
+        """Whether the layer has widened each row and kept it from the experts."""
+        own = self.decisions.adjustment
+        return np.isnan(self.decisions.values) & (own is not None and own.factor >= LARGE_FACTOR)
 
     @property
     def ends(self) -> list[int]:

@@ -117,6 +117,9 @@ class BoundExpert:
                 if starts_with_suspect:
                     state = state._replace(before_suspect=state._replace(before_suspect=None))
                 state, forecasts, found = self._scored(state, batch, rows, launched)
+                if batch.is_wide_and_skipped[rows.stop - 1]:
+                    time = batch.rows.time[rows.stop - 1 : rows.stop]
+                    state = state._replace(model=self.runner.after_skipping(state.model, time))
                 if ends_with_reversal:
                     state = state.before_suspect._replace(
                         failure=state.failure, advice=state.advice
@@ -144,9 +147,9 @@ class BoundExpert:
         if not (self.feed.ahead or self.runner.is_external):
             if not (self.runner.is_pretrained and own and is_skipped.any()):
                 return batch.spans
-            # Its forecast depends on whether the layer has already widened the row.
+            # Its forecast depends on whether the layer has widened the row, or the one before.
             is_wide = own.factor >= LARGE_FACTOR
-            is_skipped &= np.append(is_wide[1:] != is_wide[:-1], False)
+            is_skipped &= is_wide | np.append(is_wide[1:], False)
         return batch.decisions.spans([*batch.ends, *(np.flatnonzero(is_skipped) + 1).tolist()])
 
     @contextmanager

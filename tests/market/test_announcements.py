@@ -94,6 +94,8 @@ def test_the_networks_guess_at_a_report_is_not_counted_beside_a_stated_date():
     assert guessed > 1.5 * ordinary
     assert stated / stacks[1].announcements["factor"].item() < 0.8 * guessed
     assert stacks[1].update(y[2560:], x).forecasts["volatility"].iloc[0] == pytest.approx(stated)
+    # Both days were skipped, and the guess must not move to the ordinary day after them.
+    assert stacks[1].predict().std() == pytest.approx(ordinary, rel=0.25)
 
 
 def test_a_date_on_a_holiday_counts_for_the_next_trading_day():
