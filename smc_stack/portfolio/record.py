@@ -18,7 +18,7 @@ from smc_stack.portfolio.forecast import PortfolioForecast, parts_of
 from smc_stack.portfolio.holdings import Holdings
 from smc_stack.portfolio.joint import JointForecast, NextDay, to_correlation
 from smc_stack.predictive.gains import losses
-from smc_stack.reading.holdings import HoldingsTable, is_cash_name
+from smc_stack.reading.holdings import HoldingsTable
 from smc_stack.saved import published
 from smc_stack.saved.contents import Changes, Contents
 from smc_stack.saved.portfolio import SavedPortfolio
@@ -28,7 +28,7 @@ from smc_stack.series import label
 
 HOLDINGS = "published_holdings.csv"
 CAUSES = ("holdings", "volatilities", "correlations")
-_HOLDINGS_COLUMNS = ["inputs", "symbol", "weight", "volatility", "currency"]
+_HOLDINGS_COLUMNS = ["inputs", "symbol", "weight", "volatility", "currency", "is_cash"]
 
 
 def changes(
@@ -53,6 +53,7 @@ def changes(
         {key: record[key] for key in ("time", "as_of", "inputs")}
         | {"symbol": symbol, "weight": weight, "value": position and position * weight}
         | {"volatility": sizes[symbol], "currency": currencies.get(str(symbol))}
+        | {"is_cash": int(symbol not in data.panel.symbols)}
         for symbol, weight in weights.items()
     ]
     record |= {f"change_{k}": v for k, v in _split(data, forecast, record, folder).items()}
@@ -75,7 +76,8 @@ def _holdings_by_record(folder: Contents) -> pd.DataFrame:
     """Return the recorded holdings that can be read, with one row for each record and symbol."""
     table = published.read(folder, HOLDINGS).reindex(columns=_HOLDINGS_COLUMNS)
     numbers = {
-        name: pd.to_numeric(table[name], errors="coerce") for name in ("weight", "volatility")
+        name: pd.to_numeric(table[name], errors="coerce")
+        for name in ("weight", "volatility", "is_cash")
     }
     return table.assign(**numbers).drop_duplicates(["inputs", "symbol"], keep="last")
 
@@ -85,7 +87,7 @@ def _book_of(data: PortfolioData, rows: pd.DataFrame) -> Book | None:
     rows = rows.drop_duplicates("symbol", keep="last").set_index("symbol")
     currencies = rows["currency"].dropna().astype(str).to_dict()
     cash = [s for s in rows.index if s not in data.panel.symbols]
-    if rows.empty or rows["weight"].isna().any() or not all(map(is_cash_name, cash)):
+    if rows.empty or rows["weight"].isna().any() or not rows["is_cash"][cash].eq(1).all():
         return None
     table = HoldingsTable(
         rows[["weight"]].T.reset_index(drop=True), "weight", currencies, {}, cash, None, ""
@@ -154,9 +156,7 @@ def with_outcomes(data: PortfolioData, folder: Contents) -> pd.DataFrame:
     """Return the published forecasts that can be tested, with what their own holdings gained."""
     records, panel = published.in_force(published.read(folder, PUBLISHED), "portfolio"), data.panel
     table, observed = _holdings_by_record(folder), np.full(len(records), np.nan)
-    known = table[
-        table["symbol"].map(lambda s: s in panel.symbols or is_cash_name(str(s))).astype(bool)
-    ]
+    known = table[table["symbol"].isin(panel.symbols) | (table["is_cash"] == 1)]
     every, by_record = _book_of(data, known.assign(weight=1.0)), table.groupby("inputs").indices
     rows = {label(time): row for row, time in enumerate(panel.time)}
     for at, record in enumerate(records.to_dict("records") if every else []):

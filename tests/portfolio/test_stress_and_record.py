@@ -129,3 +129,16 @@ def test_a_record_is_as_of_the_holdings_last_price_and_outlives_a_lost_file(hold
     assert pd.read_csv("book/published.csv")["as_of"].tolist() == [str(DAYS[58].date())]
     Path("book/published_holdings.csv").unlink()
     assert hold(prices, WEIGHTS, "--report").status == 0
+
+
+def test_a_record_with_foreign_cash_under_any_name_gets_its_outcome(hold):
+    prices = PRICES.rename(columns={"C": "EURUSD"}) / [1, 1, 100]
+    held = "symbol,asset class,value (USD),currency\nA,Equity,600,USD\nXQZ1,Cash,400,EUR\n"
+    hold(prices[:100], held, "--base-currency", "USD")
+    hold(prices[:101], "symbol,value (USD),currency\nA,600,USD\nB,400,EUR\n")
+    data = data_of(ss.load_portfolio("book"))
+    with opened("book", of_portfolio=True) as folder:
+        found = record.with_outcomes(data, folder)
+        assert record.latest_change(folder)
+    right = prices.pct_change().loc[DAYS[100]] @ [0.6, 0, 0.4]
+    assert found["observed"].tolist() == pytest.approx([right])
