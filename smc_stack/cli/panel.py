@@ -71,7 +71,6 @@ def panel(
     request = Request(settings, reading=reading, seed=seed, warmup=warmup, revise=revise, **outputs)
     batch = Batch(request, workers, scheduler, overwrite, tell=say)
     found = members(files or [], flags.each_ticker(ticker), Options(**reading), symbol_column, say)
-    alerts: dict[str, tuple[str, ...]] = {}
     with progress(f"Running {len(found)} series", len(found)) as advance:
 
         def on_done(symbol: str, done: Done) -> None:
@@ -83,9 +82,8 @@ def panel(
                 say(f"Error: {symbol}: {row['message']}")
             elif row["message"]:
                 show_warning(f"{symbol}: {row['message']}", done.is_urgent)
-            alerts[symbol] = done.alerts
 
-        table = run_panel(found, out, batch, on_done)
+        table, alerts = run_panel(found, out, batch, on_done)
     if as_json:
         print_json(json_rows(table))
     else:
@@ -94,11 +92,9 @@ def panel(
         say(f"Using bars or realised variance for {count} series. --no-bars declines.")
     say(f"Wrote {out / 'summary.csv'}")
     lines = []
-    for symbol, row in table.to_dict("index").items():
-        # The table adds what only the whole panel shows: that a series is behind the others.
-        own = [*alerts[symbol], row["alerts"].removeprefix(" ".join(alerts[symbol])).strip()]
-        own = own if strict else not_among(own, [row["message"]])
-        lines += [f"{symbol}: {alert}" for alert in own if alert]
+    for symbol, message in table["message"].items():
+        own = alerts[symbol] if strict else not_among(alerts[symbol], [message])
+        lines += [f"{symbol}: {alert}" for alert in own]
     has_failed = (table["status"] == "failed").any()
     with suppress(typer.Exit) if has_failed else nullcontext():  # a failure's status comes first
         exit_if_alerted(strict, lines)

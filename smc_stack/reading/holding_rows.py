@@ -14,7 +14,6 @@ from smc_stack.reading.step4_table import Column, Table
 
 _NO_SYMBOL = re.compile(r"(?i)[-\u2013\u2014]*|#?n/a")
 _SIDE = re.compile(r"(?i)side|direction|position|short|\bl/?s\b|type|richtung")
-_NEGATIVE = re.compile(r"^\D{0,4}[-(\u2212]\D{0,4}[\d.,]*[1-9]|[1-9][\d.,]*-$")
 _NO_SIDE = re.compile(r"(?i)term|period|duration|matur|gain|rating|recommend|analyst")
 
 
@@ -139,7 +138,7 @@ def with_signs(table: Table, symbols: Column, amounts: np.ndarray, kind: str) ->
         amounts = np.where(is_short, -amounts, amounts)
     if kind != "quantity":  # some brokers show a short's sign only in its quantity or its value
         for column in with_role(table, "quantity", "position")[:1] or with_role(table, "value")[:1]:
-            is_short = np.array([bool(_NEGATIVE.search(cell)) for cell in text_of(column)])
+            is_short = np.array([bool(words.NEGATIVE.search(cell)) for cell in text_of(column)])
             if (row := first_true(is_short & (amounts > 0))) is not None:
                 if (amounts[is_short] < 0).any():
                     raise InputError(

@@ -11,7 +11,7 @@ from smc_stack.errors import InputError
 from smc_stack.reading import step2_grid as grid
 from smc_stack.reading.cells import as_array, kind_of, matches, usual_kinds
 from smc_stack.reading.holding_lines import SYMBOLS, TICKER, has_number, is_prose, symbol_position
-from smc_stack.reading.holding_words import currency_code, is_cash_name, role_of, scale_in
+from smc_stack.reading.holding_words import NEGATIVE, currency_code, is_cash_name, role_of, scale_in
 from smc_stack.reading.step1_text import decode
 from smc_stack.reading.step4_table import Column, Table
 from smc_stack.saved.tables import from_text
@@ -25,7 +25,6 @@ _OF_TRADES = re.compile(r"(?i)transaction|settlement|proceeds|action|activity|bu
 _OF_OPINIONS = re.compile(r"(?i)rating|recommend|analyst|signal|consensus|strateg|style|reinvest")
 _OF_SHORTS = re.compile(r"(?i)(\w+ )?(sold )?shorts?( (positions?|holdings|sales|book))?:?")
 _OF_SCALE = re.compile(r"(?i)\b(in|[A-Z]{3}) (thousands|millions|billions)\b|\W000s?\)")
-_SIGNED = re.compile(r"^\D{0,4}[-(\u2212]\D{0,4}\d|\d-$")
 _DAY = re.compile(r"\d{1,4}[-/.]\w{1,3}[-/.]\d{2,4}|[A-Z][a-z]{2,8} \d\d?, \d{4}")
 
 
@@ -200,7 +199,7 @@ def _check_titles(titles: list[_Row], body: list[_Row], header: _Row) -> None:
     """Raise `InputError` if a title changes what the amounts below it mean."""
     for title in titles:
         text, below = " ".join(title.filled), [row for row in body if row.line > title.line]
-        if below and _OF_SHORTS.fullmatch(text) and not any(map(_SIGNED.search, below[0].cells)):
+        if below and _OF_SHORTS.fullmatch(text) and not any(map(NEGATIVE.search, below[0].cells)):
             raise InputError(
                 f"Line {title.line} heads short positions. Give each of those a minus sign."
             )

@@ -10,6 +10,8 @@ def _set(text: str) -> frozenset[str]:
     return frozenset(text.split())
 
 
+NEGATIVE = re.compile(r"^\D{0,4}[-(\u2212]\D{0,4}[\d.,]*[1-9]|[1-9][\d.,]*-$")
+"""This finds a cell with a number below zero, written as -1, (1) or 1-."""
 # Codes that are also common words or tickers, such as ALL and COP, are not listed.
 _CODES = _set(
     "USD EUR GBP JPY CHF CAD AUD NZD HKD SGD SEK NOK DKK CNY CNH KRW TWD INR BRL MXN ZAR ILS PLN "

@@ -96,8 +96,11 @@ def _behind(results: Mapping[str, jobs.Done]) -> Iterator[tuple[str, str]]:
 
 def run_panel(
     found: Sequence[Member], out: Path, batch: Batch, on_done: Callable[[str, jobs.Done], None]
-) -> pd.DataFrame:
-    """Start or continue each series, tell `on_done` of its result, and write summary.csv."""
+) -> tuple[pd.DataFrame, dict[str, tuple[str, ...]]]:
+    """Start or continue each series, tell `on_done` of its result, and write summary.csv.
+
+    Returns that table, and each series' alerts one by one.
+    """
     if not (out / PANEL).exists():
         check_output_folder(out, batch.overwrite)
     with opened(out, create=True):
@@ -110,15 +113,17 @@ def run_panel(
             results[symbol] = _stored(job, outcome)
             rows[symbol] = {**results[symbol].row, "folder": Path(job.folder).name}
             on_done(symbol, results[symbol])
+    alerts = {symbol: done.alerts for symbol, done in results.items()}
     for symbol, alert in _behind(results):
-        rows[symbol]["alerts"] = " ".join([*results[symbol].alerts, alert])
+        alerts[symbol] += (alert,)
+        rows[symbol]["alerts"] = " ".join(alerts[symbol])
     symbols = pd.Index([member.symbol for member in found], name="symbol")
     columns = dict.fromkeys([*_COLUMNS, *(name for symbol in symbols for name in rows[symbol])])
     ordered = sorted(columns, key=lambda name: (name == "alerts", name == "announcements"))
     table = pd.DataFrame([rows[symbol] for symbol in symbols], symbols, ordered)
     table = table.astype({"scored": "Int64"})
     _write_summary(out, table)
-    return table
+    return table, alerts
 
 
 def panel(
@@ -215,4 +220,4 @@ def panel(
     outputs |= {"earnings": earnings, "drift": drift, **schedules(announcements, splits)}
     request = Request(configs.load(config), reading=reading, revise=revise, bank=bank, **outputs)
     batch = Batch(request, workers, scheduler, overwrite)
-    return run_panel(found, Path(out), batch, on_done)
+    return run_panel(found, Path(out), batch, on_done)[0]

@@ -11,6 +11,7 @@ import numpy as np
 from smc_stack.market.announcements import reacting_rows
 from smc_stack.series import days_of
 from smc_stack.stack import notices
+from smc_stack.stack.forecasting import NOT_WIDENED
 from smc_stack.stack.spec import StackData
 
 NO_FORECAST = "There is no next forecast."
@@ -24,7 +25,7 @@ _TIMES_USUAL, _TIMES_LARGEST = 8, 2
 
 def alerts_of(data: StackData, notes: Sequence[str], look_ahead: Sequence[str]) -> list[str]:
     """Return a stack's alerts, given its summary's notes and its warnings of look-ahead."""
-    alerts = [note for note in notes if note.startswith(NO_FORECAST)]
+    alerts = [note for note in notes if note.startswith(NO_FORECAST) or NOT_WIDENED in note]
     alerts += [
         f"Expert {name!r} {why}. The forecast does without it. Correct the data or the expert, or "
         "take it out of the config, and pass --revise."

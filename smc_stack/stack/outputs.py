@@ -241,6 +241,6 @@ def summary_of(
             volatility and (None if doubt else volatility * typical_over_next(data, row)),
         ),
         "next_time": _next_time(data, coming),
-        "alerts": alerts_of(data, notes, [*look_ahead, *filter(None, [doubt])]),
+        "alerts": alerts_of(data, notes, look_ahead),
     }
     return summary, forecast

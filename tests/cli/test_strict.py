@@ -134,3 +134,47 @@ def test_a_panel_lists_alerts_and_a_failure_comes_first(cli, small_config, worke
     assert listed.name == "alerts" and listed.isna().tolist() == [True, False, False]
     assert "unadjusted split" in listed["B"] and str(PRICES.index[-2].date()) in listed["C"]
     assert run(wide[109:].assign(FLAT=5.0), "--strict").status == 1
+
+
+OUTSIDE = (
+    'bank = "instant"\ncombiner = "equal"\n[experts.desk]\nmodel = "external"\nfile = "desk.csv"'
+)
+BOUNDED = """
+import numpyro
+import numpyro.distributions as dist
+
+
+def model(y):
+    with numpyro.plate("time", len(y)):
+        numpyro.sample("y", dist.Uniform(-0.03, 0.03), obs=y)
+"""
+
+
+def assert_alert_repeats(cli, said, *flags, again=()):
+    PRICES.to_csv("p.csv")
+    first = "forecast", "p.csv", "--config", "c.toml", "--out", "run", "--no-report", *flags
+    for command in (first, ("update", "run", *again)):
+        outcome = cli(*command, "--strict")
+        [alert] = alerts()
+        assert outcome.status == 3 and said in alert and f"Alert: {alert}" in outcome.err
+
+
+def test_an_outside_forecast_that_ignores_an_announcement_is_an_alert_each_time(cli):
+    days = ss.sp500().index[:201]
+    pd.DataFrame({"mean": 0.0, "volatility": 0.009}, days).to_csv("desk.csv")
+    Path("news.csv").write_text(f"date\n{days[-1].date()}\n")
+    Path("c.toml").write_text(OUTSIDE)
+    assert_alert_repeats(cli, "too narrow", "--announcements", "news.csv")
+
+
+def test_an_outside_forecast_that_looks_ahead_is_an_alert_each_time(cli):
+    sizes = np.sqrt((ss.sp500()[:200] ** 2).ewm(alpha=0.3).mean())  # it has seen its own row
+    pd.DataFrame({"mean": 0.0, "volatility": sizes}).to_csv("desk.csv")
+    Path("c.toml").write_text(OUTSIDE)
+    assert_alert_repeats(cli, "Expert 'desk':")
+
+
+def test_a_failed_expert_is_an_alert_each_time(cli):
+    Path("bounded.py").write_text(BOUNDED)
+    Path("c.toml").write_text('bank = "instant"\n[experts.mine]\nmodel = "bounded.py:model"')
+    assert_alert_repeats(cli, "Expert 'mine' failed at 2015-08-2", again=("--config", "c.toml"))
