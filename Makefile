@@ -9,10 +9,10 @@ run: $(VENV)/.has-base
 	$(BIN)/smc-stack forecast $(ARGS)
 
 test: $(VENV)/.has-test
-	$(BIN)/python -m pytest -q -n 2 $(ARGS)
+	$(BIN)/python -m pytest -q -n 2 --dist worksteal $(ARGS)
 
 test-thorough: $(VENV)/.has-test
-	$(BIN)/python -m pytest -q -n 2 -m "thorough or notebook" $(ARGS)
+	$(BIN)/python -m pytest -q -n 2 --dist worksteal -m "thorough or notebook" $(ARGS)
 
 test-slow: $(VENV)/.has-test
 	$(BIN)/python -m pytest -q -s -m slow $(ARGS)

@@ -19,7 +19,7 @@ import smc_stack as ss
 from smc_stack.cli import app
 
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
-SLOW_PAGES = {"own-models.md", "portfolios.md"}
+SLOW_PAGES = {"calendar.md", "outside.md", "own-models.md", "portfolios.md", "risk.md"}
 COMMANDS = typer.main.get_command(app).commands
 
 

@@ -38,5 +38,5 @@ jobs:
           python-version: "3.13"
       - run: python -m pip install -e ".[test,docs]"
       - run: python -m smc_stack forecast
-      - run: python -m pytest -q -n 2
+      - run: python -m pytest -q -n 2 -m "not slow and not notebook"
       - run: python -m sphinx -q -W -c docs . site

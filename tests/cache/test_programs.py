@@ -48,6 +48,7 @@ def test_programs_that_differ_only_in_a_call_to_python_are_cached_separately(own
         assert float(program(np.array(3.0))) == function(3.0)
 
 
+@pytest.mark.thorough
 def test_models_that_differ_only_in_a_long_kernel_give_their_own_forecasts(returns):
     y = 100 * returns[650:1010].to_numpy()
     for decay in (0.99, 0.7):

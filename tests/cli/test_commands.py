@@ -56,6 +56,7 @@ def test_the_main_job(cli, returns):
     assert page.index(f"{100 * found['next']['q01']:#.3g}%") < page.index("<picture>")
 
 
+@pytest.mark.thorough
 def test_users_files_in_a_config(cli):
     models = shutil.copytree(ROOT / "models", Path("models"))
     config = ("--config", models / "own.toml")
@@ -117,6 +118,7 @@ def test_a_regression_on_a_price_file_cannot_see_its_own_row(cli):
     assert summary("run")["log_score"] < 3.5
 
 
+@pytest.mark.thorough
 def test_tables_with_a_target(cli):
     data = pd.read_csv(ROOT / "data" / "regression.csv")
     data[:300].to_csv("table.csv", index=False)

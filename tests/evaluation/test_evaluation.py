@@ -57,6 +57,7 @@ def test_a_results_evaluation(fitted):
     assert found.expected_shortfall["realised"] == table["observed"][table["pit"] < 0.025].mean()
 
 
+@pytest.mark.thorough
 @pytest.mark.filterwarnings("ignore::FutureWarning")
 def test_arviz_reads_independent_chains(returns):
     import arviz as az

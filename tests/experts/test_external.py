@@ -194,6 +194,7 @@ def test_it_is_saved_whole_and_takes_later_forecasts_on_loading():
     assert_same_rows(loaded.history, beside_laplace(TRUTH).history)
 
 
+@pytest.mark.thorough
 def test_a_configs_file_is_read_again_each_day(cli):
     Path("c.toml").write_text(
         '[experts]\ngarch = { model = "garch" }\noutside = { model = "external", file = "f.csv" }'

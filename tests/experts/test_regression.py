@@ -84,6 +84,7 @@ def test_features_approach_the_exact_gp(kernel, function):
     assert errors[1] < min(0.07, errors[0] / 3)
 
 
+@pytest.mark.thorough
 def test_empirical_bayes_finds_the_input_that_matters():
     x = RANDOM.normal(size=(400, 3)) * [1, 1, 0] + [0, 0, 7]
     x[300:, 2] += 1  # constant through the warm-up only
@@ -157,6 +158,7 @@ def test_a_classifier_learns_and_gives_probabilities():
         stack.update(["same", "third"], x[:2])
 
 
+@pytest.mark.thorough
 def test_lags_put_a_regression_beside_a_filter():
     y = pd.Series(
         ss.simulate(
@@ -172,6 +174,7 @@ def test_lags_put_a_regression_beside_a_filter():
     assert stack.predict_horizon(8).steps.loc[8, "volatility"] == pytest.approx(y.std(), rel=0.08)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "expert",
     [

@@ -58,6 +58,7 @@ def test_saved_incremental_updates_equal_one_batch(y, cuts):
     pd.testing.assert_series_equal(pieces.predict().summary(), whole.predict().summary())
 
 
+@pytest.mark.thorough
 @settings(max_examples=10)
 @given(irregular_returns(), irregular_returns(), st.integers(31, ROWS - 1))
 def test_later_rows_change_no_earlier_one(y, other, cut):

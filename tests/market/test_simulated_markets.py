@@ -27,6 +27,7 @@ def assert_within(factor, ours, truth):
     assert 1 / factor < ratios.min() and ratios.max() < factor
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("seed", SEEDS)
 @pytest.mark.parametrize("sigmas", [-20, 20])
 @pytest.mark.parametrize("kind", ["echoing", "index"])
@@ -113,6 +114,7 @@ def test_a_mean_far_above_the_noise_is_learned(bank, seed, means):
     assert stack.predict().mean() == pytest.approx(means[1], abs=2e-5)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("seed", SEEDS)
 def test_the_time_of_day_survives_short_days_missing_bars_and_daylight_saving(bank, seed):
     y, truth = markets.intraday(seed, 80)

@@ -217,6 +217,7 @@ def test_parameters_in_the_datas_units_cover_archs_estimates(returns, model, pro
         assert abs(posterior[name].mean() - estimate) < 2 * posterior[name].std()
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "model", [ss.models.score_driven(mean="zero"), ss.models.garch(innovations="ged")], ids=repr
 )

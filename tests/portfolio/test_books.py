@@ -86,6 +86,7 @@ def test_a_monthly_asset_among_daily_ones_is_refused(is_filled):
         quietly(prices.ffill() if is_filled else prices, {"A": 0.5, "M": 0.5})
 
 
+@pytest.mark.thorough
 def test_a_horizon_allows_for_a_market_that_follows_another():
     news = np.random.default_rng(0).normal(0, 0.01, 601)
     portfolio = run(prices_of(np.column_stack([news[1:], news[:-1]]), ["A", "B"]))
@@ -143,6 +144,7 @@ def test_a_holding_in_its_warm_up_counts_in_what_was_observed():
     assert rows["volatility"].median() == pytest.approx(0.0087, rel=0.3)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("pair", ["EURUSD", "USDEUR=X"])
 def test_a_foreign_holding_has_the_risk_of_its_converted_price(pair):
     local = correlated(400, ["A", "B", "rate"], seed=2)

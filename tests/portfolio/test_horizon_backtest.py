@@ -15,6 +15,7 @@ pytestmark = pytest.mark.usefixtures("workers_in_this_process", "few_paths")
 RISING = (PRICES * np.exp(0.004 * np.arange(len(PRICES)))[:, None])[["A", "B"]]
 
 
+@pytest.mark.thorough
 def test_each_window_is_the_forecast_of_a_run_that_ended_before_it():
     prices = PRICES[:92].assign(B=PRICES["B"].drop(PRICES.index[71]))
     found = run(prices, HELD).backtest_horizon(10, paths=4000).forecasts
@@ -37,6 +38,7 @@ def test_the_command_backtests_a_portfolio(cli):
     assert "No window of 60 days" in cli("backtest", "book", "--horizon", 60).err
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("command", ["forecast", "portfolio"])
 def test_a_horizons_drift_is_shown_and_can_be_set_to_zero(cli, command):
     prices = RISING if command == "portfolio" else RISING["A"]

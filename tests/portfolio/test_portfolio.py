@@ -62,6 +62,7 @@ def assert_same_portfolio(folder, other):
         assert Path(folder, name).read_bytes() == Path(other, name).read_bytes(), name
 
 
+@pytest.mark.thorough
 def test_a_known_copula_is_recovered():
     weights = pd.Series([0.6, -0.2, 0.3, 0.5], list("ABCD"))
     portfolio = run(simulated(900), weights, levels=0.975)

@@ -104,6 +104,7 @@ def test_it_has_no_unit(unit, other):
     np.testing.assert_allclose(scores(unit * Y, x) + np.log(unit), scores(Y, X), atol=1e-9)
 
 
+@pytest.mark.thorough
 @given(st.lists(st.integers(1, len(LONG) - 1), min_size=1, max_size=4, unique=True))
 def test_pieces_equal_the_whole_and_each_prediction_is_the_next_rows_forecast(cuts):
     whole, stack, cuts = instant(LONG), ss.Stack(bank="instant"), [0, *sorted(cuts), len(LONG)]
@@ -247,6 +248,7 @@ def test_it_needs_a_warm_up():
         instant(LONG, warmup=0, market=False)
 
 
+@pytest.mark.thorough
 def test_no_simulated_path_explodes_after_a_crash():
     crash = LONG[:"2018-02-08"].copy()
     crash.iloc[-6:] *= 3

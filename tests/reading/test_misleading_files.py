@@ -206,6 +206,7 @@ def test_levels_at_or_below_zero_are_forecast_as_changes(name, floor):
     )
 
 
+@pytest.mark.thorough
 def test_very_wide_files(monkeypatch):
     wide = pd.DataFrame(np.outer(CLOSE[:12], np.arange(1, 20_001)), DAYS[:12]).add_prefix("s")
     content = wide.round(2).to_csv()

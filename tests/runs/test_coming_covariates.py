@@ -39,6 +39,7 @@ def summary():
     return json.loads(Path("run/summary.json").read_text())
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(("model", "is_apart"), [("stepwise", True), ("whole", False)])
 def test_coming_rows_give_the_next_forecast_and_a_horizon(cli, model, is_apart):
     FLAG.asfreq("D", fill_value=0).to_csv("flags.csv")
@@ -65,6 +66,7 @@ def test_a_missing_row_is_named_in_the_commands_terms_and_an_update_takes_it(cli
     assert refused.status == 2 and f"after {DAYS[201]:%F}" in refused.err
 
 
+@pytest.mark.thorough
 def test_python_takes_them_for_horizons_and_backtests():
     stack = ss.Stack({"line": ss.experts.Linear("flag", lags=1, known_ahead=True)}, "bma")
     stack.update((FLAG + Y)[:200], FLAG.to_frame())

@@ -108,6 +108,7 @@ def test_dying_at_any_step_of_an_append_leaves_the_old_run_or_the_new(start, upd
     assert is_new == sorted(is_new) and set(is_new) == {False, True}
 
 
+@pytest.mark.thorough
 def test_a_warm_run_traces_nothing_and_imports_no_modelling_library(start):
     start(PRICES[:690])
     PRICES.to_csv("next.csv")

@@ -80,6 +80,7 @@ def test_a_symbol_cannot_leave_the_folder_or_collide():
     assert folder_name("^GSPC") == "^GSPC"
 
 
+@pytest.mark.thorough
 def test_one_bad_series_spares_the_rest_and_a_rerun_does_what_is_missing(cli, own_config):
     WIDE[:70].assign(FLAT=5.0).to_csv("wide.csv")
     first = cli("panel", "wide.csv", "--config", own_config, "--out", "out", "--workers", 2)

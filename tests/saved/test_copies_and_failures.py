@@ -108,6 +108,7 @@ def test_a_pickle_carries_a_configs_own_code_to_another_process(returns):
     assert float(python(script)) == stack.predict().quantile(0.01)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("is_seen_ahead", [True, False])
 def test_a_table_that_cannot_be_replaced(start, update, monkeypatch, is_seen_ahead):
     start(CLOSE, "whole")

@@ -83,6 +83,7 @@ def test_any_moment_and_any_index_can_be_saved(returns, seen, index):
     assert_same_rows(loaded.history, linear_stack().update(y))
 
 
+@pytest.mark.thorough
 def test_a_run_of_format_1_opens_whole_and_continues(returns):
     stack = ss.Stack.load(shutil.copytree(FORMAT_1, "run"))
     for name in ("log_scores", "weights", "forecasts"):
@@ -97,6 +98,7 @@ def test_a_run_of_format_1_opens_whole_and_continues(returns):
     assert stack.update(returns[110:140]).log_scores.mean().min() > 3
 
 
+@pytest.mark.thorough
 def test_users_code_must_be_passed_again_unchanged(returns):
     def parts(model=garch, scale=0.01, decay=0.9, half_life=20):
         return {"mine": ss.SMC(model, scale=scale), "laplace": MovingLaplace(decay)}, recent_leader(

@@ -154,6 +154,7 @@ def test_a_change_of_unit_shifts_scores_by_its_logarithm(returns):
     assert evidence(decimal) - evidence(percent) == pytest.approx(400 * np.log(100), abs=0.7)
 
 
+@pytest.mark.thorough
 def test_float32_agrees_with_float64(returns, fitted):
     wide = alone(ss.SMC(ss.models.gjr_garch(innovations="t"), precision="float64"), returns)
     assert wide.history.log_scores["it"].sum() == pytest.approx(

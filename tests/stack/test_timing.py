@@ -73,6 +73,7 @@ def test_a_busy_last_hour_before_each_night_is_no_look_ahead():
     assert ss.read_bars(pd.DataFrame(bars))[1]["volume"].notna().all()
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("has_file", [True, False])
 def test_a_saved_run_on_such_bars_warns_and_its_cure_works(cli, has_file):
     returns, measures = RETURNS[:-1], MEASURES.shift(-1)[:-1]
@@ -165,6 +166,7 @@ KNOWN_AHEAD = {
 }
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("why", KNOWN_AHEAD)
 def test_lagging_a_column_that_is_known_ahead_warns(why):
     x = pd.DataFrame({"c": KNOWN_AHEAD[why]}, Y.index)

@@ -101,6 +101,7 @@ def test_deterministic_sites_are_recorded(returns):
     assert "divided by" in stack.parameters("it").attrs["describes"]
 
 
+@pytest.mark.thorough
 def test_counts_are_forecast_as_counts():
     def counts(y):
         scan(observe(dist.Poisson(numpyro.sample("rate", dist.Gamma(2.0, 0.5)))), None, y)
@@ -215,6 +216,7 @@ def typo(y):
     scan(observe(dist.Normal(0.0, sigma().sqrt_of)), None, y)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("model", "message"),
     [
@@ -251,6 +253,7 @@ def test_rows_made_from_their_own_data_keep_stepwise_mode():
     assert (programs.series, programs.sites.unreported) == (None, ("whole_path",))
 
 
+@pytest.mark.thorough
 def test_check_model_lists_sites_and_judges_scale(returns):
     found = ss.check_model(ss.models.stochastic_volatility(), returns)
     assert (list(found.parameters), list(found.latent)) == (

@@ -111,6 +111,7 @@ def test_look_ahead_is_always_refused_at_its_first_row(lead, row):
         alone(ss.SMC(reads_ahead, lead=lead, row=row, particles=50), Y)
 
 
+@pytest.mark.thorough
 def test_look_ahead_that_only_a_later_rare_value_triggers_is_refused_when_that_comes(returns):
     def rare(y):
         c, s = parameters()
@@ -129,6 +130,7 @@ def first_row_as_state(y):
     scan(lambda z, y_t: (numpyro.sample("y", dist.Normal(c * z, s), obs=y_t), None), y[0], y[1:])
 
 
+@pytest.mark.thorough
 def test_evidence_posterior_and_scores_match_quadrature_through_tempering():
     y = Y[:150] + 0.5 * np.roll(Y[:150], 1)
     y[100] = 15.0
@@ -194,6 +196,7 @@ def test_arviz_compares_models_by_their_pointwise_likelihood(spellings, returns)
     assert set(table.index) == {"whole", "stepwise"} and abs(table["elpd_diff"]).max() < 0.5
 
 
+@pytest.mark.thorough
 def test_split_updates_equal_one_update_through_saving_and_past_the_memory(returns):
     expert = ss.SMC(vector_garch, scale=0.01, memory=100)
     split = alone(expert, returns[:40])
@@ -249,6 +252,7 @@ def test_a_panel_runs_a_whole_series_model_with_settings_from_its_config():
     assert table["log_score"]["A"] == pytest.approx(direct.log_scores["stack"].mean())
 
 
+@pytest.mark.thorough
 def test_further_sites_and_factors_count_as_in_numpyro():
     def stationary_start(y):
         c, s = parameters()
@@ -316,6 +320,7 @@ def test_a_model_of_22_parameters_matches_nuts_at_the_defaults():
     assert len(table) == 22 and table["gap_in_sd"].abs().max() < 0.3
 
 
+@pytest.mark.thorough
 def test_a_given_number_of_moves_is_kept_and_warns_if_too_few():
     with pytest.warns(ss.StackWarning, match="Raise moves .now 1"):
         alone(ss.SMC(seasonal_smoothing, seasons=20, moves=1), SEASONAL)

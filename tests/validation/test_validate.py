@@ -151,6 +151,7 @@ def test_a_panel_is_pooled_by_date(cli):
         ss.validate("panel", {"truth": TRUTH})
 
 
+@pytest.mark.thorough
 def test_a_portfolios_rivals_value_each_days_own_holdings(cli):
     prices = correlated(330, "ABC")
     weights = pd.DataFrame({"A": [1, 0.5], "B": [0.2, -2]}, prices.index[[40, 300]])
