@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from smc_stack.errors import InputError, check_known
+from smc_stack.errors import InputError, unknown
 from smc_stack.portfolio.book import Book
 from smc_stack.portfolio.currencies import major_unit, rates_for
 from smc_stack.portfolio.panel import AssetPanel
@@ -67,6 +67,12 @@ class Holdings(NamedTuple):
         """Whether the holdings say how much money is held."""
         return bool(self.table and (self.table.kind != "weight" or self.table.position))
 
+    @property
+    def has_debts(self) -> bool:
+        """Whether the latest values or quantities include a short, or borrowed cash."""
+        table = self.table
+        return bool(table and table.kind != "weight" and (table.amounts.iloc[-1] < 0).any())
+
     def cash(self, symbols: Collection[str]) -> list[str]:
         """Return the lines of cash. One that is among the assets' `symbols` is a ticker instead."""
         return [] if self.table is None else [s for s in self.table.cash if s not in symbols]
@@ -74,7 +80,15 @@ class Holdings(NamedTuple):
     def check_symbols(self, symbols: Collection[str]) -> None:
         """Raise `InputError` if a holding is neither cash nor among `symbols`."""
         cash = self.cash(symbols)
-        check_known("symbol in the weights:", [s for s in self.named if s not in cash], symbols)
+        if lacking := [s for s in self.named if s not in cash and s not in symbols]:
+            others = f" Nor have {', '.join(map(repr, lacking[1:]))} any prices." * bool(
+                lacking[1:]
+            )
+            raise InputError(
+                f"{unknown('symbol in the weights:', lacking[0], symbols)}{others} Give prices "
+                "under each holding's name, or call a riskless one CASH. An option cannot be "
+                "forecast: take it out, or give its delta in the underlying."
+            )
 
     def check_forecast(self, left_out: Mapping[str, str]) -> None:
         """Raise `InputError` if a held asset has no forecast, so it cannot pass as riskless.

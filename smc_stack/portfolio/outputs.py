@@ -15,6 +15,11 @@ from smc_stack.predictive.distribution import summary_of
 from smc_stack.saved.tables import to_csv
 from smc_stack.series import label
 
+_OF_GROSS_VALUE = (
+    "Weights and percentages are shares of the gross value, {:,.0f}, in which shorts and borrowed "
+    "cash count as positive. The account's net value is less. Losses in money need no adjustment."
+)
+
 
 def tables(portfolio: Portfolio, forecast: PortfolioForecast | None) -> dict[str, bytes]:
     """Return the contents of a portfolio's CSV files, by file name."""
@@ -42,6 +47,8 @@ def summarise(
     if day and len(day.closed):
         closed = ", ".join(data.panel.symbols[asset] for asset in day.closed)
         notes = [*notes, f"Closed on the next day, and so without risk on it: {closed}."]
+    if data.book.position and data.holdings.has_debts:
+        notes = [*notes, _OF_GROSS_VALUE.format(data.book.position)]
     coming = _experts_next(day, data.stack.levels) if day else [None] * len(weights)
     each = zip(data.stack.names, scores, weights, coming, strict=True)
     direct = day and (day.shift or day.direct)

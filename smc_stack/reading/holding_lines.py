@@ -23,7 +23,7 @@ def has_number(cells: Sequence[str]) -> bool:
 
 def symbol_position(names: Sequence[str], columns: Sequence[Sequence[str]]) -> int | None:
     """Return the position of the column of symbols: tickers, or else codes, names or any text."""
-    found = []
+    found: list[tuple[int, int, int]] = []
     roles = set(map(role_of, names))
     has_weights = "weight" in roles or roles.isdisjoint(("value", "amount", "quantity"))
     for at, (name, cells) in enumerate(zip(names, columns, strict=True)):
@@ -36,9 +36,10 @@ def symbol_position(names: Sequence[str], columns: Sequence[Sequence[str]]) -> i
         if role != "ticker" and not is_text and all(len(cell) < 2 for cell in filled):
             continue  # row numbers
         if filled and are_codes and has_weights and name.lower() in _OF_SYMBOLS:
-            found.append((0, False, at))  # in a file of weights, the leftmost of these counts
+            found.append((0, 0, at))  # in a file of weights, the leftmost of these counts
         elif filled and is_coded and are_codes:
-            found.append((int(role != "ticker"), name.lower() == "id", at))
+            order = {"isin": 0, "id": 2}.get(name.lower(), 1)  # prices mostly know only the ISIN
+            found.append((int(role != "ticker"), order, at))
         elif is_text and role in ("name", ""):
             is_label = role == "name" or not name
             are_tickers = all(TICKER.fullmatch(cell) for cell in filled)

@@ -213,9 +213,11 @@ def _from_rows(table: Table, symbols: Column, name: str | None) -> HoldingsTable
     if kind != "weight":
         _fill_cash(table, rows, amounts, values if kind == "quantity" else None, of_price, of_value)
     if (row := first_true(np.isnan(amounts))) is not None:
+        advice = "Give a number, or 0."
+        if rows.is_cash[row] and kind == "quantity":
+            advice = "Give its amount of money, or choose the values with --weights-column."
         raise InputError(
-            f"{table.where(row)}: the {kind} of {rows.symbols[row]!r} is missing. Give a number, "
-            "or 0."
+            f"{table.where(row)}: the {kind} of {rows.symbols[row]!r} is missing. {advice}"
         )
     amounts = with_signs(table, symbols, amounts, kind)
     if kind != "weight":

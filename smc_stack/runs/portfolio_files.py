@@ -48,6 +48,11 @@ def files_of(
     forecast, summary = outputs.summarise(portfolio, notes)
     files: Changes = {**outputs.tables(portfolio, forecast), **saved_portfolio.write(packed)}
     position = request.position or data.book.position
+    if (worth := data.book.position) and position and abs(position / worth - 1) > 0.001:
+        warn(
+            f"--position multiplies every holding and loss by {position / worth:.3g}, since the "
+            f"holdings' own position is {worth:,.0f}. Leave it out to forecast what is held."
+        )
     if forecast:
         day, joint = parts_of(forecast)
         if position:

@@ -85,6 +85,8 @@ def run_spec(request: Request, saved: RunSpec | None) -> RunSpec:
     where = request.name, absolute(request.source), request.ticker
     spec = copy.deepcopy(saved) or RunSpec(*where, target=request.target, default_bank=True)
     spec = replace(spec, is_alone=request.is_alone and spec.is_alone)
+    if request.source is not None and absolute(request.source) != spec.file:
+        spec = replace(spec, has_other_files=True)
     for key, given in {
         "announcements": request.announcements,
         "splits_file": request.splits,

@@ -1,9 +1,12 @@
 """Start a run, add rows to it, or revise it. Every command does all three through `advance`."""
 
+import copy
+import warnings
 from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager, nullcontext, suppress
 from dataclasses import replace
 from functools import partial
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import pandas as pd
@@ -61,7 +64,8 @@ def advance(request: Request, saved: SavedRun | None, monitor: Monitor = Monitor
     """Return the run that a request makes of a saved one, or of nothing."""
     spec = run_spec(request, saved and saved.spec)
     if saved and request.source is None:
-        request = replace(request, source=spec.file)
+        is_behind = _first_file_is_behind(request, spec, saved, monitor)
+        request = replace(request, source=None if is_behind else spec.file)
     spec, dates = (
         calendar.with_splits(request, spec, saved),
         calendar.announced(request, spec, saved),
@@ -113,6 +117,33 @@ def advance(request: Request, saved: SavedRun | None, monitor: Monitor = Monitor
         has_news |= dates != checked_dates(saved.snapshot.settings.announcements)
         status = "updated" if added or has_news or not saved.has_outputs_for(spec) else "unchanged"
     return Run(spec, stack, data.prices, saved, compare, status, added, ran_again, coming)
+
+
+def _first_file_is_behind(
+    request: Request, spec: RunSpec, saved: SavedRun, monitor: Monitor
+) -> bool:
+    """Return whether a revision that names no file should take the saved rows, and say so.
+
+    It should if later files have taken the run past its first, which would otherwise cut it back.
+    A call that changes how the data are read needs that file all the same.
+    """
+    rereads = request.reading or request.covariates or request.splits or request.bars
+    if rereads or not (request.revise and spec.has_other_files and spec.file):
+        return False
+    seen, is_behind = saved.seen.time, not Path(spec.file).exists()
+    # Any warning or error comes again if the file is used.
+    with warnings.catch_warnings(action="ignore"), suppress(InputError):
+        if spec.target is None:
+            rows = inputs.read(copy.deepcopy(spec), seen, spec.file, {}, None).returns
+        else:
+            rows = read_stream(spec.file, spec.target, None, Options(**spec.options))[0]
+        if isinstance(seen, pd.DatetimeIndex) and isinstance(rows.index, pd.DatetimeIndex):
+            is_behind = comparable(rows, seen).index[-1] < seen[-1]
+        else:
+            is_behind = len(rows) < len(seen)
+    if is_behind:
+        monitor.say(f"Using the saved rows, since {spec.file} does not have the latest of them.")
+    return is_behind
 
 
 def _read(request: Request, spec: RunSpec, saved: SavedRun | None, monitor: Monitor) -> Reading:

@@ -59,6 +59,8 @@ class RunSpec:
     """Whether it is part of a portfolio that is valued on weekdays."""
     drift: bool = True
     """Whether its horizon keeps the estimated mean."""
+    has_other_files: bool = False
+    """Whether a later call has given another file than `file`, which may then be out of date."""
 
     @property
     def return_type(self) -> str | None:

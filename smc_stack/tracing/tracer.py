@@ -80,6 +80,9 @@ class Tracer:
             except jax.errors.TracerArrayConversionError as error:
                 advice = "Use jax.numpy in place of NumPy or pandas on the data."
                 raise ModelCodeError(f"{users_error('The model', error)}\n{advice}") from error
+            except jax.errors.TracerBoolConversionError as error:
+                advice = "Write jnp.where(y_t < 0, a, b) in place of an `if`, `max` or `min`."
+                raise ModelCodeError(f"{users_error('The model', error)}\n{advice}") from error
             except Exception as error:
                 raise ModelCodeError(str(users_error("The model", error))) from error
 

@@ -267,3 +267,15 @@ def test_dated_quantities_follow_a_split():
     splits = pd.DataFrame({"date": [DAYS[50]], "ratio": 4, "symbol": "A"})
     right = (PRICES["A"] / (PRICES["A"] + PRICES["B"]))[35:59]
     np.testing.assert_allclose(run(raw, held, splits=splits).holdings["A"], right)
+
+
+def test_a_position_that_rescales_money_warns_and_the_gross_value_is_named(hold):
+    held = "symbol,value\nA,900\nB,-300\nCASH,-100\n"
+    outcome = hold(PRICES[:60], held)
+    assert "of the gross value, 1,300" in outcome.out + outcome.err and "Warning" not in outcome.err
+    assert "every holding and loss by 0.385" in hold(PRICES[:60], held, "--position", 500).err
+
+
+def test_every_holding_without_prices_is_named_at_once(hold):
+    outcome = hold(PRICES[:60], "symbol,value\nA,900\n-A240119C200,-30\n912797GK7,100\n")
+    assert outcome.status == 2 and "'-A240119C200'" in outcome.err and "'912797GK7'" in outcome.err

@@ -379,3 +379,17 @@ def test_signs_and_scales_are_right_or_refused(text, right):
 def test_a_money_fund_with_a_price_is_no_cash():
     text = "Symbol,Description,Quantity,Price\nA,A Corp,100,100\nXEON,Money Market ETF,1000,145\n"
     assert read(text).cash == [] and read(text.replace("145", "1")).cash == ["XEON"]
+
+
+def test_an_isin_is_preferred_to_a_national_code():
+    held = read(
+        "Stück;WKN;ISIN;Wert\n100;865985;US0378331005;17173,26\n5;593393;DE0005933931;665,25"
+    )
+    assert sorted(held.amounts) == ["DE0005933931", "US0378331005"]
+
+
+def test_foreign_cash_without_a_quantity_is_not_advised_away():
+    text = "Symbol,Quantity,Currency,Value in EUR\nAAA,10,USD,900\nUSD,,USD,912.5"
+    with pytest.raises(ss.InputError, match="quantity of 'USD' is missing. Give its amount"):
+        read(text, "Quantity")
+    assert last(read(text, "Value in EUR"))["USD"] == 912.5

@@ -173,3 +173,17 @@ def test_revising_refuses_rows_that_cannot_show_a_split(start, update, rows):
 def test_a_download_that_was_cut_short_says_how_many_rows_go(start, update, given, words):
     start(CLOSE)
     assert words in update(given, "--revise").err
+
+
+@pytest.mark.parametrize("form", [{}, {"index": False}], ids=["dated", "undated"])
+def test_a_swap_keeps_the_rows_that_later_files_have_added(start, update, cli, form):
+    start(CLOSE[:60], **form)
+    assert update(CLOSE[:70], **form).status == 0
+    outcome = cli("update", "run", "--combiner", "ons", "--revise")
+    assert "No expert ran again" in outcome.err and "loses" not in outcome.err
+    assert len(table("run/forecasts.csv")) == 39
+    CLOSE[:80].to_csv("run.csv", **form)  # the first file has caught up, and is read again
+    assert cli("update", "run", "--revise").status == 0
+    assert len(table("run/forecasts.csv")) == 49
+    Path("run.csv").unlink()
+    assert cli("update", "run", "--combiner", "eg", "--revise").status == 0

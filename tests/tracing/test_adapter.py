@@ -262,3 +262,15 @@ def test_check_model_lists_sites_and_judges_scale(returns):
     )
     assert found.scale_ratio[0] < 1 < found.scale_ratio[2]
     assert "far from the data's scale" in repr(ss.check_model(har, returns))
+
+
+def test_a_python_if_on_the_data_is_refused_with_its_cure():
+    def model(y):
+        def step(size, y_t):
+            numpyro.sample("y", dist.Normal(0.0, size), obs=y_t)
+            return size + (0.1 if y_t < 0 else 0.0), None
+
+        scan(step, 1.0, y)
+
+    with pytest.raises(ss.InputError, match=r"Write jnp\.where"):
+        alone(ss.SMC(model), ss.sp500()[:40])
