@@ -64,6 +64,25 @@ def keys(tree, prefix):
         )
 
 
+def later_tables(cli, book):
+    """The columns and keys that only announcements, a stress test or a panel bring."""
+    wide = pd.DataFrame({"A": ss.sp500(), "B": ss.sp500().shift()})[1:301]
+    dates = pd.DataFrame({"date": ss.sp500().index[[100, 301]]})
+    ss.panel(wide, out="panel", bank="instant", announcements=dates, position=1.0)
+    found = json.loads(cli("validate", "panel", "--out", "proof", "--json", "--no-report").out)
+    yield f"validate --json {','.join(found)}"
+    for path in (Path("panel/summary.csv"), *sorted(Path("proof").glob("*.csv"))):
+        yield f"{path.as_posix()} {path.read_text().splitlines()[0]}"
+    stack = ss.Stack.load("panel/A")
+    yield f"Stack.announcements {','.join(stack.announcements)}"
+    yield f"Validation.losses {','.join(ss.validate(stack).losses.columns.unique(0))}"
+    summary = json.loads(Path("panel/A/summary.json").read_text())
+    yield from keys(summary["market"]["announcements"], "summary.market.announcements")
+    stress = ss.load_portfolio(book).stress({"fall": {"shock": {"A": -0.1}}})
+    yield f"stress.csv {','.join(stress.reset_index())}"
+
+
+@pytest.mark.usefixtures("workers_in_this_process")
 def test_names_signatures_flags_and_columns_are_pinned(cli, small_config, book, fitted):
     lines = [line for item in public_objects() for line in described(*item)]
     for name, command in typer.main.get_command(app).commands.items():
@@ -87,6 +106,7 @@ def test_names_signatures_flags_and_columns_are_pinned(cli, small_config, book, 
     lines += keys(json.loads((book / "summary.json").read_text()), "portfolio summary")
     lines.append(f"Stack.health {','.join(ss.Stack.load('run').health('garch'))}")
     lines.append(f"validation.csv {','.join(ss.validate(fitted).table)}")
+    lines += later_tables(cli, book)
     Path("public_surface.txt").write_text("\n".join(lines) + "\n")  # to copy after an addition
     assert lines == (ROOT / "tests" / "public_surface.txt").read_text().splitlines()
 
