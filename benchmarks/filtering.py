@@ -152,28 +152,30 @@ def _walk_by_kalman_filter(y: Any) -> None:
     numpyro_scan(step, (0.0, 0.0), y)
 
 
-def _warm_runs(expert: ss.SMC, y: Any) -> tuple[float, float, ss.Stack]:
-    """The median seconds and mean log score over three seeds, after a run that compiles."""
+def _warm_runs(expert: ss.SMC, y: Any) -> tuple[float, list[float], ss.Stack]:
+    """The median seconds after a run that compiles, and the mean log scores of four seeds."""
     stacks = [ss.Stack({"it": expert}, "equal", seed=seed) for seed in range(4)]
     times = [seconds(lambda stack=stack: stack.update(y)) for stack in stacks]
     scores = [stack.history.log_scores["it"].mean() for stack in stacks]
-    return statistics.median(times[1:]), statistics.mean(scores), stacks[0]
+    return statistics.median(times[1:]), scores, stacks[0]
 
 
 def paths(options: Namespace) -> None:
     model, times = ss.models.stochastic_volatility(leverage=True), []
     for name, inner in {"Hamiltonian moves": None, "SMC²": 64}.items():
-        took, score, stack = _warm_runs(ss.SMC(model, inner_particles=inner), ss.sp500())
+        took, scores, stack = _warm_runs(ss.SMC(model, inner_particles=inner), ss.sp500())
         times.append(took)
         show(f"stochastic volatility with leverage, 1,257 days, {name}", took, "s")
-        show("  mean log score", score)
+        show("  mean log score", statistics.mean(scores))
         show("  smoothed states", seconds(lambda s=stack: s.states("it", smoothed=True), 2), "s")
     show("the first over the second", times[0] / times[1], "x")
     random = np.random.default_rng(0)
     y = 0.2 * random.normal(size=300).cumsum() + 0.5 * random.normal(size=300)
-    walk, exact = (_warm_runs(ss.SMC(model), y)[0] for model in (_walk, _walk_by_kalman_filter))
+    walk, scores, stack = _warm_runs(ss.SMC(_walk), y)
+    exact = _warm_runs(ss.SMC(_walk_by_kalman_filter), y)[0]
     show("a local level of 300 rows, as a latent path", walk, "s")
     show("  over the same with a Kalman filter as its step", walk / exact, "x")
+    show("  standard deviation of its total log score", len(stack.history) * np.std(scores, ddof=1))
 
 
 def latent(options: Namespace) -> None:

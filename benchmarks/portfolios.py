@@ -4,6 +4,7 @@ import time
 import warnings
 from argparse import Namespace
 from pathlib import Path
+from unittest.mock import patch
 
 import multiarch
 import numpy as np
@@ -11,6 +12,7 @@ import pandas as pd
 from common import command, drifting_returns, quantile_loss, seconds, show
 
 import smc_stack as ss
+from smc_stack.portfolio import learning
 
 _DAYS, _REFIT = 2000, 100
 _PEERS = {"t-copula DCC": {"copula": "t"}, "DCC-t": {}}
@@ -84,6 +86,23 @@ def risk(options: Namespace) -> None:
         for name, column in table.items():
             show(f"{path.name}: {name}", column.mean())
         show("  the worst portfolio's loss at q01", table["loss at q01, over that stack's"].max())
+
+
+def simulation_error(options: Namespace) -> None:
+    """The past days' risk numbers at equal weights, against eight times as many simulated days."""
+    for path in options.panels:
+        portfolio = ss.load_portfolio(_folder(options, path))
+        weights, tables = _books(portfolio.symbols)[0], []
+        for count in (learning._SCENARIOS, 8 * learning._SCENARIOS):
+            with patch.object(learning, "_SCENARIOS", count):
+                tables.append(portfolio.with_weights(weights).forecasts[["q01", "q05", "es025"]])
+        errors = 100 * (tables[0] / tables[1] - 1)[-_DAYS:].abs().to_numpy()
+        show(
+            f"{path.name}: root mean square error of q01, q05, es025",
+            np.mean(errors**2) ** 0.5,
+            "%",
+        )
+        show("  the largest", errors.max(), "%")
 
 
 def many_assets(options: Namespace) -> None:

@@ -52,6 +52,7 @@ BENCHMARKS = {
     "cluster": daily.cluster,
     "joint": portfolios.against_multiarch,
     "portfolios": portfolios.risk,
+    "simulation": portfolios.simulation_error,
     "assets": portfolios.many_assets,
 }
 
