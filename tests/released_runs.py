@@ -1,11 +1,12 @@
 """Small runs that a release saves and continues, for later versions to be held to.
 
-    python tests/released_runs.py tests/fixtures/release_1.1 market own_model portfolio
+    python tests/released_runs.py tests/fixtures/release_1.2 calendar holdings outside paths
 
 Each case gets a folder with its inputs, the run as `saved`, and its tables once `continued`.
+Pickles go in a folder beside the release's.
 """
 
-import json
+import pickle
 import platform
 import re
 import shutil
@@ -14,6 +15,7 @@ import sys
 from importlib.metadata import version
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
 ROOT = Path(__file__).parents[1]
@@ -92,6 +94,29 @@ combiner = "bma"
 [experts]
 garch = { model = "garch" }
 """,
+    "calendar": """
+combiner = "eg"
+bank = "instant"
+[experts]
+bars = { model = "measured_egarch", particles = 200 }
+""",
+    "outside": """
+combiner = "bma"
+market = true
+[experts]
+moments = { model = "external", file = "moments.csv" }
+quantiles = { model = "external", file = "quantiles.csv" }
+trained = { model = "pretrained", weights = "weights.npz" }
+""",
+    "paths": """
+combiner = "bma"
+[experts]
+sv = { model = "stochastic_volatility", particles = 100 }
+""",
+    "holdings": """
+combiner = "equal"
+bank = "instant"
+""",
 }
 
 
@@ -104,18 +129,34 @@ def first_command(case):
         "regression": ["--target", "y"],
         "market": ["--level", "0.001", "--position", "-100"],
         "portfolio": ["--weights", "weights.csv"],
+        "calendar": ["--announcements", "dates.csv", "--splits", "splits.csv", "--no-drift"],
+        "holdings": ["--weights", "held.csv", "--base-currency", "USD", "--stress", "stress.toml"],
     }
-    command = case if case in ("panel", "portfolio") else "forecast"
+    command = {"panel": "panel", "portfolio": "portfolio", "holdings": "portfolio"}.get(
+        case, "forecast"
+    )
     return [command, "first.csv", "--out", "saved", "--no-report", *config, *further.get(case, [])]
 
 
 def next_command(case):
     if case == "panel":
         return ["panel", "all.csv", "--out", "saved", "--config", "config.toml"]
-    if case == "portfolio":
+    if case in ("portfolio", "holdings"):
         return ["portfolio", "all.csv", *first_command(case)[2:]]
     config = ["--config", "config.toml"] if case == "own_model" else []
     return ["update", "saved", "all.csv", *config]
+
+
+def write_outside_forecasts(prices, folder):
+    size = np.sqrt((np.log(prices).diff() ** 2).ewm(alpha=0.06).mean().shift()[10:])
+    pd.DataFrame({"mean": 0.0, "volatility": size, "nu": 6}).to_csv(folder / "moments.csv")
+    scores = {"q01": -2.6, "q25": -0.6, "q75": 0.6, "q99": 2.6}
+    pd.DataFrame({name: z * size[30:] for name, z in scores.items()}).to_csv(
+        folder / "quantiles.csv"
+    )
+    with np.load(ROOT / "smc_stack" / "pretrained" / "weights.npz") as sets:
+        first = {name: own[:1] if own.ndim else own for name, own in sets.items()}
+    np.savez(folder / "weights.npz", **first)
 
 
 def write_inputs(case, folder):
@@ -130,8 +171,21 @@ def write_inputs(case, folder):
     elif case == "portfolio":
         data = pd.read_csv(ROOT / "data" / "assets.csv", index_col=0)[["STOCK", "BOND"]]
         (folder / "weights.csv").write_text("date,STOCK,BOND\n2024-01-31,1,1\n2024-04-30,1,-1\n")
-    elif case in ("covariates", "market"):
+    elif case == "holdings":
+        data = pd.read_csv(ROOT / "data" / "assets.csv", index_col=0)[["STOCK", "TECH", "BOND"]]
+        data = data.rename(columns={"BOND": "EURUSD"}) / [1, 1, 100]
+        held = "symbol,quantity,currency\nSTOCK,30,USD\nTECH,-10,EUR\nEUR,500,EUR\n"
+        (folder / "held.csv").write_text(held)
+        (folder / "stress.toml").write_text("[fall]\nshock = { STOCK = -0.05 }\n")
+    elif case in ("covariates", "market", "calendar"):
         data = bars
+    if case == "calendar":
+        data.iloc[:50] *= 2
+        data.iloc[first - 1] *= 1.5  # the saved run ends on a bad price
+        (folder / "splits.csv").write_text(f"date,ratio\n{data.index[50]},2\n")
+        (folder / "dates.csv").write_text("\n".join(["date", *data.index[[40, 80]], ""]))
+    if case == "outside":
+        write_outside_forecasts(bars["Close"][: last + 1], folder)
     if case == "market":
         data.iloc[40:46] = data.iloc[39].to_numpy()  # a halt
     data.iloc[:first].to_csv(folder / "first.csv")
@@ -147,19 +201,17 @@ def write_inputs(case, folder):
 
 
 def make_paths_relative(folder):
-    for path in folder.rglob("source.json"):
-        source = json.loads(path.read_text())
-        for key in ("file", "covariates"):
-            source[key] = source[key] and Path(source[key]).name
-        path.write_text(json.dumps(source, indent=2) + "\n")
+    for path in folder.rglob("*.json"):
+        path.write_text(path.read_text().replace(f"{folder}/", ""))
 
 
 def arithmetic():
     """What decides the last digit of a result."""
     about = Path("/proc/cpuinfo")
-    names = re.findall(r"model name\s*: (.*)", about.read_text()) if about.exists() else []
+    text = about.read_text() if about.exists() else ""
+    names, widest = re.findall(r"model name\s*: (.*)", text), re.findall(r"\bavx512f\b", text)[:1]
     versions = [f"{name} {version(name)}" for name in ("jaxlib", "numpyro", "blackjax", "numpy")]
-    return "\n".join([*names[:1], platform.machine(), *versions, ""])
+    return "\n".join([*names[:1], platform.machine(), *widest, *versions, ""])
 
 
 def make(case, folder):
@@ -180,7 +232,18 @@ def make(case, folder):
             path.unlink()
 
 
+def make_pickles(folder):
+    import smc_stack as ss
+
+    stack = ss.Stack({"garch": ss.SMC(ss.models.garch(), particles=100)}, "bma", bank="instant")
+    result = stack.update(ss.sp500()[:40])
+    folder.mkdir()
+    for name, value in {"stack": stack, "result": result, "forecast": stack.predict()}.items():
+        (folder / f"{name}.pickle").write_bytes(pickle.dumps(value))
+
+
 if __name__ == "__main__":
+    make_pickles(Path(sys.argv[1].replace("release_", "pickles_")))
     for name in sys.argv[2:]:
         make(name, Path(sys.argv[1]).absolute() / name)
     Path(sys.argv[1], "arithmetic.txt").write_text(arithmetic())

@@ -14,9 +14,11 @@ from released_runs import arithmetic, next_command
 
 import smc_stack as ss
 from smc_stack.smc import filter as particle_filter
+from smc_stack.stack.core import data_of
 
 FIXTURES = sorted((ROOT / "tests" / "fixtures").glob("release_*/*/"))
-CASES = [pytest.param(p, marks=[pytest.mark.thorough] * (p.name == "latent")) for p in FIXTURES]
+SLOW_CASES = ("covariates", "default_bank", "latent", "own_model", "past_memory", "paths")
+CASES = [pytest.param(p, marks=[pytest.mark.thorough] * (p.name in SLOW_CASES)) for p in FIXTURES]
 TABLES = {"log_scores": 1e-9, "weights": 1e-9, "forecasts": 1e-5}  # and how exactly each repeats
 
 
@@ -35,14 +37,18 @@ class Deviations(NamedTuple):
 # is about twice the largest Monte Carlo deviation over 32 other streams, and at least 1e-4 for
 # rounding. To print those of the first eight: pytest -m slow -rP tests/saved/test_released_runs.py
 TOLERANCES = {
+    "calendar": Deviations(1e-4, 1e-4, 1e-4, 1e-4, 1e-4, 1e-4),  # its particles are not moved
     "chains": Deviations(0.024, 0.0015, 1e-4, 0.06, 0.003, 0.007),
     "covariates": Deviations(0.11, 0.004, 0.0004, 0.1, 0.0035, 0.009),
     "default_bank": Deviations(0.38, 0.01, 0.11, 0.06, 0.008, 0.005),
+    "holdings": Deviations(1e-4, 1e-4, 1e-4, 0.26, 0.0044, 0.02),
     "latent": Deviations(0.75, 0.026, 0.3, 0.48, 0.05, 0.032),
     "market": Deviations(0.024, 0.002, 0.00015, 0.06, 0.0016, 0.0032),
+    "outside": Deviations(1e-4, 1e-4, 1e-4, 1e-4, 1e-4, 1e-4),  # it draws no random numbers
     "own_model": Deviations(0.28, 0.017, 0.05, 0.075, 0.0035, 0.008),
     "panel": Deviations(0.7, 0.032, 1e-4, 0.95, 0.022, 0.055),
     "past_memory": Deviations(0.2, 0.0036, 0.07, 0.2, 0.012, 0.015),
+    "paths": Deviations(0.2, 0.012, 1e-4, 0.5, 0.034, 0.026),
     "portfolio": Deviations(0.36, 0.014, 0.0013, 0.13, 0.012, 0.017),
     "regression": Deviations(1e-4, 1e-4, 1e-4, 1e-4, 1e-4, 1e-4),  # it draws no random numbers
 }
@@ -92,6 +98,18 @@ def test_it_opens_whole(case):
             assert stack.predict().summary().to_dict() == pytest.approx(summary["next"], abs=1e-6)
 
 
+@pytest.mark.parametrize("name", ["calendar", "outside"])
+def test_a_released_forecast_table_is_read_and_its_record_goes_on(name, cli):
+    shutil.copytree(ROOT / "tests/fixtures/release_1.2" / name, ".", dirs_exist_ok=True)
+    stack, record = ss.Stack.load("saved"), Path("saved/published.csv").read_bytes()
+    assert not any(part.needs_replay for part in data_of(stack).history.parts)
+    again = stack.with_combiner("equal").with_combiner(stack.combiner).history.forecasts
+    np.testing.assert_allclose(again, table(Path("saved"), "forecasts"), rtol=1e-4, atol=1e-7)
+    continue_run(name, cli)
+    assert Path("saved/published.csv").read_bytes().startswith(record)
+    assert len(pd.read_csv("saved/published.csv")) == 2
+
+
 def test_an_earlier_default_bank_is_kept_when_todays_is_passed():
     saved = shutil.copytree(ROOT / "tests/fixtures/release_1.0/default_bank/saved", "saved")
     assert "jumps" not in repr(ss.Stack.load(saved, ss.Stack().experts).experts)
@@ -120,7 +138,9 @@ def continue_run(case, cli):
     """Continue the saved case, and return the position of the first new row of each of its runs."""
     first_new = {run: len(table("saved" / run, "weights")) for run in runs_in("saved")}
     outcome = cli(*next_command(case))
-    assert outcome.status == 0 and "Warning" not in outcome.err, outcome.err
+    assert outcome.status == 0, outcome.err
+    # The calendar's run was saved on a bad price, which the next row takes back.
+    assert outcome.err.count("Warning") == outcome.err.count("was undone") == (case == "calendar")
     return first_new
 
 
@@ -170,7 +190,7 @@ def test_it_goes_on_as_it_did(case, cli):
         # The saved particles forecast the first new row, before any resampling.
         np.testing.assert_allclose(ours.iloc[first], theirs.iloc[first], atol=1e-4)
         # Another processor may round differently, and moves turn that into Monte Carlo noise.
-        if Path("arithmetic.txt").read_text() != arithmetic():
+        if not {*Path("arithmetic.txt").read_text().splitlines()} <= {*arithmetic().splitlines()}:
             continue
         for name, tolerance in TABLES.items():
             ours, theirs = (table(side / run, name) for side in ("saved", "continued"))

@@ -228,9 +228,10 @@ def test_the_table_takes_about_200_bytes_a_row_for_each_filter(fitted):
     assert Path("run/table.bin").stat().st_size / len(fitted.history) < 2 * 230
 
 
-def test_pickles_of_version_1_1_open(returns):
+@pytest.mark.parametrize("version", ["1.1", "1.2"])
+def test_released_pickles_open(version, returns):
     stack, result, forecast = (
-        pickle.loads((FIXTURES / "pickles_1.1" / f"{name}.pickle").read_bytes())
+        pickle.loads((FIXTURES / f"pickles_{version}" / f"{name}.pickle").read_bytes())
         for name in ("stack", "result", "forecast")
     )
     assert_same_rows(result, stack.history)
