@@ -9,7 +9,8 @@ on other series, with `run.py bars`.
 import argparse
 import time
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -91,7 +92,7 @@ def forms(options: argparse.Namespace, series: Series) -> None:
 
 def candidates(options: argparse.Namespace, series: Series) -> None:
     """What each further model would add to the default bank on closes, and at what cost."""
-    bank, skewed = ss.Stack().experts, {"innovations": "skew_t"}
+    skewed = {"innovations": "skew_t"}
     models = {
         "figarch": ss.models.figarch(**skewed),
         "harch": ss.models.harch(**skewed),
@@ -99,18 +100,21 @@ def candidates(options: argparse.Namespace, series: Series) -> None:
         "volatility in the mean": ss.models.gjr_garch(mean="ar1+volatility", **skewed),
     }
 
-    def run(experts: dict[str, Any]) -> tuple[list[pd.DataFrame], float]:
-        ss.Stack(experts, forecasts=False).update(series[0][0][:100])  # compiles
+    def timed(make: Callable[[Any], ss.Stack], cases: list[Any]) -> tuple[list[ss.Stack], float]:
+        make(cases[0])  # compiles
         start = time.process_time()
-        stacks = (ss.Stack(experts, forecasts=False, market=True).update(y) for y, _ in series)
-        return [result.log_scores for result in stacks], time.process_time() - start
+        return [make(case) for case in cases], time.process_time() - start
 
-    ours, cost = run(bank)
+    def learned(y: pd.Series) -> ss.Stack:
+        (stack := ss.Stack()).update(y)
+        return stack
+
+    ours, cost = timed(learned, [y for y, _ in series])
     for name, model in models.items():
-        theirs, added = run({name: ss.SMC(model)})
+        wider, added = timed(partial(ss.Stack.with_experts, add={"more": ss.SMC(model)}), ours)
         gains = [
-            (ss.combine(old.join(new[name])).log_score - old["stack"])[220:].mean()
-            for old, new in zip(ours, theirs, strict=True)
+            (new.history.log_scores["stack"] - old.history.log_scores["stack"])[220:].mean()
+            for old, new in zip(ours, wider, strict=True)
         ]
         print(f"{name:<24}mean gain {np.mean(gains):.4f}, time +{added / cost:.0%}", flush=True)
 
