@@ -145,6 +145,7 @@ def test_cutting_the_rank_keeps_the_diagonal_of_the_precision():
     )
 
 
+@pytest.mark.thorough
 def test_a_classifier_learns_and_gives_probabilities():
     x = RANDOM.normal(size=(500, 2))
     labels = np.where(x[:, 0] * x[:, 1] > 0, "same", "other")

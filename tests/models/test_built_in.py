@@ -114,6 +114,7 @@ def test_two_component_recursions(factory):
     )
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("alpha", "d", "beta"), [(0.2, 0.4, 0.5), (0.05, 0.15, 0.1), (0.05, 0.85, 0.8)]
 )
@@ -167,6 +168,7 @@ def test_covariates_enter_the_variance():
     )
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "distribution",
     [
@@ -204,6 +206,7 @@ def test_the_default_bank_beats_arch_on_the_sp500(returns):
     assert ss.Stack().update(returns).log_scores["stack"][-1007:].mean() >= 3.625
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("model", "process"),
     [(ss.models.garch(), "garch"), (ss.models.egarch(), "egarch"), (ss.models.aparch(), "aparch")],
@@ -229,6 +232,7 @@ def test_many_zero_returns_make_no_spike(returns, model):
     assert (result.forecasts["q95"] - result.forecasts["q05"]).min() > 0.2 * y.std()
 
 
+@pytest.mark.thorough
 def test_priors_can_be_replaced_or_fixed(returns):
     model = ss.models.garch(
         priors={"alpha": dist.Uniform(0.3, 0.31), "beta": "Uniform(0.5, 0.6)", "mu": 0.0}

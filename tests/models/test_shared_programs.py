@@ -23,6 +23,7 @@ def test_other_numbers_give_the_same_graphs(prior):
     assert all(getattr(one, p).graph == getattr(other, p).graph for p in ("prior", "setup", "step"))
 
 
+@pytest.mark.thorough
 def test_each_model_still_uses_its_own_numbers(returns):
     for a, b in [(200, 1800), (400, 1600)]:
         stack = alone(ss.SMC(ss.models.garch(priors={"alpha": f"Beta({a}, {b})"})), returns[:40])

@@ -63,6 +63,7 @@ def test_an_asset_that_is_not_held_moves_nothing(kind):
     assert np.linalg.eigvalsh(forecast.covariance)[0] > 0
 
 
+@pytest.mark.thorough
 def test_a_book_is_valued_on_weekdays_unless_all_of_it_trades_all_week():
     prices = spoiled("weekends")
     mixed = run(prices, {"A": 0.5, "C": 0.5}, out="mixed")
@@ -118,6 +119,7 @@ def test_an_exact_hedge_has_no_risk_and_no_breach():
     assert not portfolio.evaluate().value_at_risk["breaches"].any()
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("last_rows", [np.nan, "frozen"])
 def test_a_holding_whose_feed_died_keeps_its_risk_and_fails_a_strict_job(hold, last_rows):
     prices, weights = PRICES[["A", "B"]].copy(), "symbol,weight\nA,0.2\nB,0.8\n"

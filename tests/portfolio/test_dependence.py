@@ -89,6 +89,7 @@ def test_it_follows_a_change_of_correlation():
     assert 0.3 < slow < 0.85 and 0.45 < fast < 0.85
 
 
+@pytest.mark.thorough
 @given(st.integers(0, 1000), st.integers(2, 25), st.floats(0, 0.7))
 def test_any_pattern_of_gaps_and_copies_leaves_a_proper_matrix(seed, assets, missing):
     random = np.random.default_rng(seed)

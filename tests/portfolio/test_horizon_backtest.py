@@ -30,6 +30,7 @@ def test_each_window_is_the_forecast_of_a_run_that_ended_before_it():
         )
 
 
+@pytest.mark.thorough
 def test_the_command_backtests_a_portfolio(cli):
     run(RISING[:56], HELD, out="book")
     outcome = cli("backtest", "book", "--horizon", 5, "--no-drift", "--out", "tested", "--json")
@@ -60,6 +61,7 @@ def test_a_horizons_drift_is_shown_and_can_be_set_to_zero(cli, command):
     assert summary("run")["horizon"]["sum"]["mean"] == 0
 
 
+@pytest.mark.thorough
 def test_a_stacks_backtest_can_do_without_the_drift():
     stack = ss.Stack(bank="instant")
     stack.update(ss.read_returns(RISING["A"]))

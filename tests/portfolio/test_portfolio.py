@@ -225,6 +225,7 @@ def test_the_next_day_continues_and_equals_one_run(command, monkeypatch):
     assert_same_portfolio("book", "whole")
 
 
+@pytest.mark.thorough
 def test_a_late_price_or_a_new_asset_also_equals_one_run(command):
     command(RAGGED, out="whole")
     command(RAGGED[:110].assign(A=RAGGED["A"][:109]).drop(columns="B"))
@@ -232,6 +233,7 @@ def test_a_late_price_or_a_new_asset_also_equals_one_run(command):
     assert_same_portfolio("book", "whole")
 
 
+@pytest.mark.thorough
 def test_a_changed_past_changes_nothing_unless_it_is_revised(command):
     command(PRICES[:100])
     before, revised = contents("book"), PRICES.copy()
@@ -265,6 +267,7 @@ def test_dying_at_any_step_leaves_the_old_portfolio_or_the_new(command, monkeypa
     assert days == sorted(days) and set(days) == {79, 89}
 
 
+@pytest.mark.thorough
 def test_other_weights_rerun_no_filter(command, monkeypatch):
     Path("w.csv").write_text("symbol,weight\nA,150%\nC,-40%\n")
     command(PRICES, "--weights", "w.csv", out="whole")
@@ -346,6 +349,7 @@ def test_bad_input_is_refused_by_name(prices, weights, message):
     assert not set(contents("book")) - {".lock"}
 
 
+@pytest.mark.thorough
 def test_users_own_dependence_and_any_combiner(command):
     Path("own.py").write_text(
         "class Apart:\n"

@@ -88,6 +88,7 @@ def test_moments_that_do_not_exist_are_not_numbers(law):
     assert stack.history.forecasts.iloc[-1][["volatility", "es025"]].tolist() == [np.inf, -np.inf]
 
 
+@pytest.mark.thorough
 def test_the_stack_matches_the_sum_over_all_particles(returns):
     def noise(y):
         nu = numpyro.sample("nu", dist.Uniform(2.5, 30.0))
@@ -184,6 +185,7 @@ def test_variance_ahead_matches_the_closed_form(returns, phi):
     assert ahead.sums.equals(stack.predict_horizon(10).sums)
 
 
+@pytest.mark.thorough
 def test_egarch_with_t_shocks_has_no_variance_beyond_one_step(returns):
     stack = alone(ss.SMC(ss.models.egarch(innovations="t")), returns[:100])
     with pytest.warns(ss.StackWarning, match="does not exist"):
@@ -204,6 +206,7 @@ def test_a_horizon_out_of_range_is_refused(fitted, horizon):
         fitted.predict_horizon(horizon)
 
 
+@pytest.mark.thorough
 def test_paths_are_shared_among_experts_by_weight():
     experts = {"low": Fixed(lambda: dist.Normal(0.0)), "high": Fixed(lambda: dist.Normal(10.0))}
     stack = ss.Stack(experts, ss.combiners.equal(prior=[4, 1]))

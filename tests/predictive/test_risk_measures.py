@@ -107,6 +107,7 @@ def test_the_flags_of_a_risk_desk(start, update, cli):
     assert "--percent" in cli("forecast", "given.csv", "--position", 1).err
 
 
+@pytest.mark.thorough
 def test_the_report_of_a_short_tests_the_upper_tail(start):
     start(ss.sp500()[:400], "run", "--report", "--position", -1)
     rows = table("run/forecasts.csv")

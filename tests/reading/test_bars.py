@@ -79,6 +79,7 @@ def test_the_recursion_matches_a_direct_implementation():
     np.testing.assert_allclose(observed_site(model, values, y, x)[0], expected)
 
 
+@pytest.mark.thorough
 def test_each_measure_beats_the_returns_alone(on_bars):
     returns = ss.read_returns(BARS)
     plain = alone(ss.SMC(ss.models.garch(innovations="t")), returns).history.log_scores["it"].mean()
@@ -153,6 +154,7 @@ def test_incremental_updates_equal_one_batch_on_a_market_with_weekends():
         assert np.isfinite(pieces.update([0.01, -0.02]).log_scores).all(axis=None)
 
 
+@pytest.mark.thorough
 def test_the_horizon_starts_from_the_measure_and_is_calibrated():
     returns, measures = ss.read_bars(BARS)
     stack, errors = alone(ss.SMC(ss.models.measured_egarch()), returns[:300], measures), []
@@ -208,6 +210,7 @@ def test_updates_with_new_bars_or_with_closes(cli):
     assert "the returns stand in" in outcome.err and "Added 10 row" in outcome.err
 
 
+@pytest.mark.thorough
 def test_a_panel_says_which_series_have_bars(cli):
     shutil.copy(ROOT / "data" / "bars.csv", "a.csv")
     BARS["Close"][:60].to_csv("b.csv")

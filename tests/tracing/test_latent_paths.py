@@ -18,6 +18,7 @@ from smc_stack.smc import series
 from smc_stack.tracing.adapter import programs_of
 from smc_stack.tracing.quantiles import from_normals
 
+pytestmark = pytest.mark.thorough  # each of these compiles a model of its own
 RANDOM = np.random.default_rng(0)
 Y = 0.3 * RANDOM.normal(size=80).cumsum() + 0.5 * RANDOM.normal(size=80)
 
@@ -140,7 +141,6 @@ def test_values_made_from_normal_numbers_have_the_right_distribution(ours, exact
     assert stats.kstest(np.asarray(values), exact.cdf).statistic < 0.012
 
 
-@pytest.mark.thorough
 @pytest.mark.parametrize("shape", [0.2, 1.0, 30.0])
 def test_gamma_quantiles_and_their_slopes_are_scipys(shape):
     z = np.linspace(-4, 4, 9)
@@ -227,7 +227,6 @@ def test_what_cannot_be_filtered_is_refused_and_any_code_in_the_cure_is_python(m
         compile(f"def model(y):\n{code[0]}", "cure", "exec")
 
 
-@pytest.mark.thorough
 def test_a_prior_may_read_a_given_row():
     def model(y):
         observe(y[1:], numpyro.sample("start", dist.Uniform(y[0] - 2, y[0] + 2)))
@@ -269,7 +268,6 @@ def wants_a_column(y):
     numpyro.sample("y", dist.Normal(0.9 * y[:-1, 0], 0.7), obs=y[1:, 0])
 
 
-@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("model", "slope", "intercept"),
     [

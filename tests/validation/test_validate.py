@@ -170,6 +170,7 @@ def test_a_portfolios_rivals_value_each_days_own_holdings(cli):
     )
 
 
+@pytest.mark.thorough
 def test_rivals_wait_for_a_late_listing_and_few_rows_test_no_tail():
     prices = correlated(330, "AB")
     found = ss.validate(ss.run_portfolio(prices.assign(B=prices["B"][40:]), bank="instant"))
