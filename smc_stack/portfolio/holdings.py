@@ -68,7 +68,7 @@ class Holdings(NamedTuple):
         return bool(self.table and (self.table.kind != "weight" or self.table.position))
 
     @property
-    def has_debts(self) -> bool:
+    def has_negative_amounts(self) -> bool:
         """Whether the latest values or quantities include a short, or borrowed cash."""
         table = self.table
         return bool(table and table.kind != "weight" and (table.amounts.iloc[-1] < 0).any())
@@ -81,9 +81,8 @@ class Holdings(NamedTuple):
         """Raise `InputError` if a holding is neither cash nor among `symbols`."""
         cash = self.cash(symbols)
         if lacking := [s for s in self.named if s not in cash and s not in symbols]:
-            others = f" Nor have {', '.join(map(repr, lacking[1:]))} any prices." * bool(
-                lacking[1:]
-            )
+            rest = ", ".join(map(repr, lacking[1:]))
+            others = f" Nor have {rest} any prices." if rest else ""
             raise InputError(
                 f"{unknown('symbol in the weights:', lacking[0], symbols)}{others} Give prices "
                 "under each holding's name, or call a riskless one CASH. An option cannot be "

@@ -47,7 +47,7 @@ def summarise(
     if day and len(day.closed):
         closed = ", ".join(data.panel.symbols[asset] for asset in day.closed)
         notes = [*notes, f"Closed on the next day, and so without risk on it: {closed}."]
-    if data.book.position and data.holdings.has_debts:
+    if data.book.position and data.holdings.has_negative_amounts:
         notes = [*notes, _OF_GROSS_VALUE.format(data.book.position)]
     coming = _experts_next(day, data.stack.levels) if day else [None] * len(weights)
     each = zip(data.stack.names, scores, weights, coming, strict=True)
