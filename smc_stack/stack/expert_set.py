@@ -121,9 +121,7 @@ class BoundExpert:
                     time = batch.rows.time[rows.stop - 1 : rows.stop]
                     state = state._replace(model=self.runner.after_skipping(state.model, time))
                 if ends_with_reversal:
-                    state = state.before_suspect._replace(
-                        failure=state.failure, advice=state.advice
-                    )
+                    state = state.before_suspect._replace(failure=state.failure)
                 if rows.stop in batch.openings:
                     state = self._restarted(state, batch.openings[rows.stop])
                 if len(batch.rows.y) >= FEW_ROWS:

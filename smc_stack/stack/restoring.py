@@ -237,13 +237,15 @@ def _with_experts(snapshot: Snapshot, data: StackData) -> StackData:
                     raise _changed(f"model of expert {name!r}", "it gives other densities", name)
         earlier = under(f"before_suspect/expert{at}/", snapshot.arrays)
         before, but_last = None, updates.take(slice(-1))
+        failure, advice = snapshot.failures.get(name), snapshot.advice.get(name)
         if earlier:
             before = (
                 _relearned(data, member, but_last)[0]
                 if why
                 else _unpacked(data, member, earlier, but_last)
             )
-        failure, advice = snapshot.failures.get(name), snapshot.advice.get(name)
+            text = earlier["advice"].tobytes().decode() if "advice" in earlier else advice
+            before = before._replace(advice=text or None)
         states.append(state._replace(failure=failure, advice=advice, before_suspect=before))
     data = step.watching(replace(data, state=data.state._replace(experts=tuple(states))))
     if not (snapshot.history and data.state.steps > data.warmup):

@@ -48,6 +48,9 @@ def take(data: StackData, stored: Stored | None = None) -> Snapshot:
             arrays[f"expert{at}/fingerprint"] = expert_fingerprint(data, member, own)
         if own.before_suspect:
             arrays |= prefixed(f"before_suspect/expert{at}/", _packed(member, own.before_suspect))
+            if own.before_suspect.advice != own.advice:
+                text = (own.before_suspect.advice or "").encode()
+                arrays[f"before_suspect/expert{at}/advice"] = np.frombuffer(text, np.uint8)
             before = now.combiner_before_suspect
             arrays["before_suspect/combiner"] = now.combiner if before is None else before
     states = dict(zip(spec.names, now.experts, strict=False))
