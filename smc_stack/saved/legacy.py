@@ -29,6 +29,7 @@ def upgrade(description: dict[str, Any], arrays: Arrays) -> None:
             f"expert{at}/log_factor": np.array(0.0) for at in range(len(settings["experts"]))
         }
     settings.pop("sketch", None)
+    settings["announcements"] = []
     # With no running sums, the next update reads the history and writes it all in today's form.
     description |= {"totals": None, "table": None, "untabulated": 0, "external": {}}
     description["trained"] = []

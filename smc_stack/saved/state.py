@@ -59,7 +59,7 @@ class Settings(NamedTuple):
     market: bool
     first_format: int
     levels: list[float]
-    announcements: Sequence[Any] = ()
+    announcements: Sequence[Any]
     """Each one's date, in days since 1970, and its kind."""
 
     def as_saved(self) -> "Settings":

@@ -197,10 +197,7 @@ def test_it_goes_on_as_it_did(case, cli):
             np.testing.assert_allclose(ours, theirs, rtol=tolerance, atol=tolerance / 100)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("stream", range(1, 9))
-@pytest.mark.usefixtures("workers_in_this_process")
-def test_another_random_stream_stays_within_the_tolerances(case, stream, cli, monkeypatch):
+def use_another_stream(stream, monkeypatch):
     default_rng, key_data = np.random.default_rng, particle_filter.key_data
 
     def another_rng(seed):
@@ -210,7 +207,25 @@ def test_another_random_stream_stays_within_the_tolerances(case, stream, cli, mo
 
     monkeypatch.setattr(np.random, "default_rng", another_rng)
     monkeypatch.setattr(particle_filter, "key_data", lambda seed: key_data(seed ^ stream << 32))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("stream", range(1, 9))
+@pytest.mark.usefixtures("workers_in_this_process")
+def test_another_random_stream_stays_within_the_tolerances(case, stream, cli, monkeypatch):
+    use_another_stream(stream, monkeypatch)
     assert_within_monte_carlo_error(case, continue_run(case, cli))
+
+
+@pytest.mark.usefixtures("workers_in_this_process")
+def test_a_portfolio_of_format_1_keeps_its_past_where_that_would_not_repeat(cli, monkeypatch):
+    """Another stream stands for another processor, on which filtering again gives other rows."""
+    shutil.copytree(ROOT / "tests/fixtures/release_1.1/portfolio", ".", dirs_exist_ok=True)
+    before = table(Path("saved"), "forecasts")
+    use_another_stream(1, monkeypatch)
+    continue_run("portfolio", cli)
+    np.testing.assert_allclose(table(Path("saved"), "forecasts")[: len(before)], before, 1e-9)
+    assert json.loads(Path("saved/summary.json").read_text())["average_stack_weight"] > 0
 
 
 @pytest.mark.parametrize("fixture", FIXTURES, ids=lambda path: f"{path.parent.name}-{path.name}")
