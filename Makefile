@@ -12,7 +12,7 @@ test: $(VENV)/.has-test
 	$(BIN)/python -m pytest -q -n 2 --dist worksteal $(ARGS)
 
 test-thorough: $(VENV)/.has-test
-	$(BIN)/python -m pytest -q -n 2 --dist worksteal -m "thorough or notebook" $(ARGS)
+	$(BIN)/python -m pytest -q -n 2 --dist worksteal -m "(thorough or notebook) and not slow" $(ARGS)
 
 test-slow: $(VENV)/.has-test
 	$(BIN)/python -m pytest -q -s -m slow $(ARGS)
