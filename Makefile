@@ -40,7 +40,9 @@ $(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: make PYTHON=python3.11")'
 	$(PYTHON) -m venv $(VENV)
 
+# pip makes bytecode on one core. Python still imports a file that has none, so a failure is harmless.
 $(VENV)/.has-%: pyproject.toml | $(BIN)/pip
 	@echo "Installing into $(VENV); the first time takes a minute or two."
-	$(BIN)/pip install -q -e ".$(if $(filter base,$*),,[$*])"
+	$(BIN)/pip install -q --no-compile -e ".$(if $(filter base,$*),,[$*])"
+	@$(BIN)/python -W ignore -m compileall -qq -j 0 -x '/site-packages/.*/tests/' $(VENV)/lib smc_stack || true
 	@touch $@

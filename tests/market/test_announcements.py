@@ -106,6 +106,7 @@ def test_a_date_on_a_holiday_counts_for_the_next_trading_day():
     assert wider[wider > 1.5].index.tolist() == DAYS[151:153].tolist()
 
 
+@pytest.mark.thorough
 @settings(max_examples=12)
 @given(
     st.lists(st.integers(0, 200), max_size=8),

@@ -53,6 +53,7 @@ def spoiled(kind):
     return prices
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("kind", ["sound", "tick", "frozen", "weekends"])
 def test_an_asset_that_is_not_held_moves_nothing(kind):
     alone, beside = run(PRICES[["A", "B"]], HELD), quietly(spoiled(kind), HELD | {"C": 0})

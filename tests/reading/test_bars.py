@@ -251,6 +251,7 @@ def test_an_ambiguous_measure_draws_a_warning():
         assert list(measures) == ["realised_volatility", "implied_volatility"]
 
 
+@pytest.mark.thorough
 def test_an_update_checks_its_measures_against_the_runs(cli):
     Path("c.toml").write_text(
         ONE_EXPERT + '[experts.rv]\nmodel = "measured_egarch"\nmeasure = "realised"\n'

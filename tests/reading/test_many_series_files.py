@@ -101,6 +101,7 @@ def test_a_sheet_for_each_asset():
     assert_holds("book.xlsx", named("OIL", "TIN"))
 
 
+@pytest.mark.thorough
 def test_the_command_names_what_it_leaves_out(cli, small_config, workers_in_this_process):
     text = named("Close", "Gold", "Dividends").to_csv()
     Path("one.csv").write_text(f"Report of 2024,,,\n\n{text}Total,1,2,3\nSource: desk,,,\n")

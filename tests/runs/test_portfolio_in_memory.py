@@ -28,6 +28,7 @@ def assert_same(one, other):
     pd.testing.assert_frame_equal(one.predict().covariance, other.predict().covariance, rtol=1e-12)
 
 
+@pytest.mark.thorough
 def test_updates_in_memory_equal_one_run_and_write_nothing():
     with pytest.warns(ss.StackWarning, match="'D' has no price after"):
         portfolio = run(RAGGED[:100])

@@ -49,6 +49,7 @@ def test_with_nothing_to_revise_it_is_a_plain_update(start, update):
     assert contents("run").keys() == contents("fresh").keys()
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "config",
     [
@@ -86,6 +87,7 @@ def test_a_panel_revises_only_what_changed(cli):
     assert contents("out/B")["forecasts_replaced_1.csv"] == contents("out/A")["forecasts.csv"]
 
 
+@pytest.mark.thorough
 @pytest.mark.filterwarnings("ignore::smc_stack.errors.StackWarning")
 @pytest.mark.parametrize("seed", range(3))
 def test_updates_at_random_cuts_equal_one_run(cli, seed):

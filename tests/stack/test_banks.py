@@ -71,6 +71,7 @@ def test_undated_data_get_the_default_bank_without_trained_weights():
     assert list(ss.Stack.load("run", ss.Stack().experts).experts) == FILTERS
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("bank", ["lean", "instant"])
 def test_the_command_equals_python_and_continues(cli, bank):
     flags = "--bank", bank, "--no-report", "--horizon", 3
@@ -114,6 +115,7 @@ def test_a_config_adds_its_experts_to_its_bank(cli):
     assert "bank = instant, but the run keeps the lean" not in cli("update", "run").err
 
 
+@pytest.mark.thorough
 def test_a_released_run_of_the_default_bank_gains_it_only_when_revised(cli):
     shutil.copytree(ROOT / "tests/fixtures/release_1.0/default_bank", "case")
     Path("c.toml").write_text("seed = 0")

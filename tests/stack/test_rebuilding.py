@@ -144,6 +144,7 @@ LINEAR = 'linear = { model = "linear", lags = 2 }\n'
 OWN = f'own = {{ model = "{ROOT / "models" / "moving_laplace.py"}:MovingLaplace", decay = 0.9 }}\n'
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("old", "new", "flags", "reruns"),
     [

@@ -92,6 +92,7 @@ def test_a_factor_on_the_prior_tilts_the_posterior_and_the_evidence():
     assert draws(stack)["mu"].mean() == pytest.approx((200 + Y[:3].sum()) / 104, abs=0.02)
 
 
+@pytest.mark.thorough
 def test_deterministic_sites_are_recorded(returns):
     stack = alone(ss.SMC(har, scale="auto"), returns[:120])
     scale = stack.states("it")["scale"]

@@ -38,6 +38,7 @@ def pair_at_once(y, x):
     numpyro.sample("x", dist.Normal(rho * y, jnp.sqrt(1 - rho**2)), obs=x)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("model", [pair_by_steps, pair_at_once])
 def test_an_observed_column_belongs_to_its_own_row(model):
     stack, other = alone(ss.SMC(model, columns="other"), Y, X), X["other"].to_numpy()
@@ -91,6 +92,7 @@ def regress(outcome, mean):
     numpyro.sample("y", dist.Normal(mean, 100.0), obs=outcome)
 
 
+@pytest.mark.thorough
 @pytest.mark.filterwarnings("ignore:The priors of")
 @pytest.mark.parametrize(
     ("model", "keys"),
@@ -141,6 +143,7 @@ def test_code_that_differs_only_on_other_rows_of_x_fails_the_fingerprint():
         ss.Stack.load("run", with_threshold(25))
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("shape", [0.25, 0.6, 1.0])
 def test_a_density_that_is_unbounded_at_an_edge_has_its_quantiles(shape):
     def model(y):

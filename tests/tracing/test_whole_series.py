@@ -166,6 +166,7 @@ def spellings(returns):
     return [alone(ss.SMC(model, scale=0.01), returns[:254]) for model in experts.values()]
 
 
+@pytest.mark.thorough
 def test_both_modes_give_the_same_hindsight_volatility(spellings):
     whole, stepwise = (stack.hindsight_volatility("it") for stack in spellings)
     np.testing.assert_allclose(whole, stepwise, rtol=0.03)
@@ -266,6 +267,7 @@ def test_further_sites_and_factors_count_as_in_numpyro():
     assert ours == pytest.approx(theirs, abs=1e-3)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("distribution", "exact", "y"),
     [
