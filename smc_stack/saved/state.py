@@ -8,7 +8,8 @@
   weights, under `trained<position>/`; and under
   `expert<position>/` each one's `state/`, `log_factor` and, for users' code, `fingerprint`. If the
   latest move may be a bad price, the combiner and the experts from before it lie under
-  `before_suspect/`. If that move changed an expert's warning, `advice` has the earlier in UTF-8.
+  `before_suspect/`. If that move changed an expert's warning, its `advice` array there holds the
+  earlier warning as UTF-8 bytes, and is empty if there was none.
 - `observed.bin` has a record of `time`, `y` and `x` for each observation. With the market layer,
   `lessons` has the value that the experts learned and the row's factor.
 - `history.bin` has the scored rows' `log_scores`, `weights` and `forecasts/<column>`, and the

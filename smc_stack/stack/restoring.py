@@ -244,6 +244,7 @@ def _with_experts(snapshot: Snapshot, data: StackData) -> StackData:
                 if why
                 else _unpacked(data, member, earlier, but_last)
             )
+            # The earlier warning is saved only if it differs from the current one.
             text = earlier["advice"].tobytes().decode() if "advice" in earlier else advice
             before = before._replace(advice=text or None)
         states.append(state._replace(failure=failure, advice=advice, before_suspect=before))

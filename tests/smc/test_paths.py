@@ -1,7 +1,6 @@
 """The filter for latent paths, and smoothed states, against Kalman filters on a grid."""
 
 import shutil
-import warnings
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,12 +8,13 @@ import numpyro
 import numpyro.distributions as dist
 import pandas as pd
 import pytest
-from helpers import ROOT, alone, assert_same_rows, data_of, draws, evidence, runner_and_state
+from helpers import ROOT, alone, assert_same_rows, draws, evidence, runner_and_state
 from numpyro.contrib.control_flow import scan
 from scipy import stats
 from scipy.special import logsumexp
 
 import smc_stack as ss
+from smc_stack.stack.core import data_of
 
 pytestmark = pytest.mark.thorough
 
@@ -148,6 +148,7 @@ def test_a_lost_state_warns_with_its_row(settings):
         alone(ss.SMC(as_steps, particles=100, **settings), y, market=False, forecasts=False)
 
 
+@pytest.mark.filterwarnings("ignore::smc_stack.errors.StackWarning")
 @pytest.mark.parametrize("outlier", [0, 15])
 def test_undoing_a_bad_price_undoes_its_warning_and_keeps_an_earlier_one(outlier, tmp_path):
     def advice(stack):
@@ -155,18 +156,17 @@ def test_undoing_a_bad_price_undoes_its_warning_and_keeps_an_earlier_one(outlier
 
     y = np.random.default_rng(0).normal(size=80) + outlier * (np.arange(80) == 50)
     experts = {"it": ss.SMC(as_steps, particles=100)}
-    with warnings.catch_warnings(action="ignore"):
-        stack = alone(experts["it"], y, warmup=30, market=True, forecasts=False)
-        before = advice(stack)
-        assert ("lost the latent state" in (before or "")) == bool(outlier)
-        stack.update(200.0)
-        stack.save(tmp_path / "run")
-        for own in (stack, ss.Stack.load(tmp_path / "run", experts=experts)):
-            assert "lost the latent state" in advice(own)
-            assert advice(own) != before
-            own.update(-200.0)
-            assert own.events["kind"].tolist() == ["suspect_price"]
-            assert advice(own) == before
+    stack = alone(experts["it"], y, warmup=30, market=True, forecasts=False)
+    before = advice(stack)
+    assert ("lost the latent state" in (before or "")) == bool(outlier)
+    stack.update(200.0)
+    stack.save(tmp_path / "run")
+    for own in (stack, ss.Stack.load(tmp_path / "run", experts=experts)):
+        assert "lost the latent state" in advice(own)
+        assert advice(own) != before
+        own.update(-200.0)
+        assert own.events["kind"].tolist() == ["suspect_price"]
+        assert advice(own) == before
 
 
 def test_a_path_with_no_parameters_has_the_kalman_evidence():
