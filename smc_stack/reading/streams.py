@@ -39,24 +39,24 @@ def _numbers_in(table: Table, columns: Sequence[Column]) -> pd.DataFrame:
 
 def read_dated_table(source: TableSource) -> pd.DataFrame:
     """Return a file's columns of numbers, indexed by its column of times or of row numbers."""
-    return _dated(read_table(source, Options()))
+    return _dated(read_table(source))
 
 
 def read_dated_tables(source: TableSource) -> dict[str | None, pd.DataFrame]:
     """Return such a table for each value in a column `symbol`, or the only one under None."""
-    table = read_table(source, Options())
-    if column := first(called(table.columns, "^symbol$")):
+    table = read_table(source)
+    if column := first(called(table, "^symbol$")):
         rows_of = column.text.groupby(column.text, sort=False).indices
         return {symbol: _dated(table.take(rows)) for symbol, rows in rows_of.items()}
     return {None: _dated(table)}
 
 
 def _dated(table: Table) -> pd.DataFrame:
-    table, time = with_time(table, None)
+    table, time = with_time(table)
     if time is None:
         raise InputError("It needs a column of the times that are forecast, such as `date`.")
-    values = _numbers_in(table, other_than(of_kind(table.columns, "number", "missing"), time))
-    return values.set_axis(read_times(table, time, Options()).times)
+    values = _numbers_in(table, other_than(of_kind(table, "number", "missing"), time))
+    return values.set_axis(read_times(table, time).times)
 
 
 def _row_labels(table: Table) -> list[Column]:
@@ -65,8 +65,8 @@ def _row_labels(table: Table) -> list[Column]:
     counters = other_than(numeric, *without_counters(numeric))
     return [
         column
-        for column in table.columns
-        if column.name.lower() in ("time", "date")
+        for column in table
+        if column.is_called("^(time|date)$")
         or column.kind == "date"
         or column in counters
         or (column.position == 0 and not column.labels and table.columns[-1].labels)
@@ -82,7 +82,7 @@ def read_scores(source: TableSource, options: Options) -> pd.DataFrame:
     with about(source):
         table = read_table(source, options)
         labels = _row_labels(table)
-        experts = not_called(other_than(without_blanks(table.columns), *labels), "^stack$")
+        experts = not_called(other_than(without_blanks(table), *labels), "^stack$")
         scores = _numbers_in(table, experts)
         if len(infinite := np.argwhere(scores == np.inf)):
             row, position = infinite[0]
@@ -117,12 +117,12 @@ def read_stream(
         )
     with about(source):
         table = read_table(source, options)
-        time = first(of_kind(table.columns, "date"))
+        time = first(of_kind(table, "date"))
         if options.date_column:
             table, time = with_time(table, options.date_column)
         span = span_of(table, time, options)
         table = table.take(span.rows[span.inside])
-        time = time and table.columns[time.position]
+        time = time and table[time]
         timeline = Timeline(span.timeline.times[span.inside], time)
         outcome = table.columns[-1] if target is None else lookup.only(table, target)
         inputs = other_than(table.numeric(), outcome, time)

@@ -131,12 +131,8 @@ def test_dirty_bars_fall_back_on_the_return(on_bars):
     dirty.loc[rows[6], ["High", "Low"]] = dirty.loc[rows[6], ["Low", "High"]].to_numpy()
     dirty.loc[dirty.index[:300], "Volume"] = 0
     dirty.to_csv("dirty.csv")
-    assert (
-        ss.read_bars("dirty.csv")[1]["bar_volatility"]
-        .isna()
-        .pipe(lambda s: s.index[s])
-        .equals(rows)
-    )
+    _, measures = ss.read_bars("dirty.csv")
+    assert measures.index[measures["bar_volatility"].isna()].tolist() == rows.tolist()
     scores = [stack.history.log_scores["it"].mean() for stack in (measured("dirty.csv"), on_bars)]
     assert scores[0] == pytest.approx(scores[1], abs=0.015)
 

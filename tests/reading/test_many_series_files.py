@@ -94,6 +94,18 @@ def test_a_row_of_symbols_above_rows_of_fields():
     assert_holds("merged.csv", named("A", "B"))
 
 
+@pytest.mark.filterwarnings("error::DeprecationWarning:smc_stack")
+def test_symbols_in_merged_cells_of_a_workbook():
+    with pd.ExcelWriter("merged.xlsx", engine="openpyxl") as book:
+        PRICES[[0, 2, 1, 3]].to_excel(book, header=2 * ["Close", "Volume"], startrow=1)
+        sheet = book.sheets["Sheet1"]
+        sheet["B1"] = "A"
+        sheet["D1"] = "B"
+        sheet.merge_cells("B1:C1")
+        sheet.merge_cells("D1:E1")
+    assert_holds("merged.xlsx", named("A", "B"))
+
+
 def test_a_sheet_for_each_asset():
     with pd.ExcelWriter("book.xlsx") as book:
         for name, prices in named("OIL", "TIN").items():

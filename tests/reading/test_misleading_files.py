@@ -10,7 +10,7 @@ import smc_stack as ss
 from reading.test_forms import BARS, CLOSE, DAYS, EXPECTED, assert_right, lines, read, with_line
 from smc_stack.reading.streams import read_scores
 from smc_stack.reading.tables import grid, numbers
-from smc_stack.reading.tables.cells import TEXT
+from smc_stack.reading.tables.arrow import TEXT
 from smc_stack.reading.tables.options import Options
 from smc_stack.runs.many.universe import members
 

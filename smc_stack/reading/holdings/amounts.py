@@ -15,10 +15,10 @@ from smc_stack.reading.holdings.columns import (
     PLURALS,
     adds_up,
     amount_column,
+    columns_for,
     kind_of_amounts,
     lists_trades,
     value_columns,
-    with_role,
 )
 from smc_stack.reading.holdings.currencies import RowCurrencies, by_symbol, read_currencies
 from smc_stack.reading.holdings.rows import HoldingRows, read_rows, with_signs
@@ -71,7 +71,7 @@ def from_rows(table: Table, symbols: Column, name: str | None) -> HoldingsTable:
     column, kind = _choose_amounts(table, symbols, name)
     rows = read_rows(table, symbols, table.floats(column), kind)
     table = rows.table
-    column = table.columns[column.position]
+    column = table[column]
     values, currencies = _values_and_currencies(table, column, kind)
     _settle_cash(rows, currencies, kind)
     figures = Figures(rows, values, currencies)
@@ -103,7 +103,7 @@ def from_rows(table: Table, symbols: Column, name: str | None) -> HoldingsTable:
         "symbols": symbols,
         "dates": time,
         "shorts": signs,
-        "multipliers": first(called(table.columns, MULTIPLIER)) if uses_multipliers else None,
+        "multipliers": first(called(table, MULTIPLIER)) if uses_multipliers else None,
         "the position": values if position else None,
         "the prices' currencies": currencies.price_column,
         "the values' currencies": currencies.value_column if uses_values else None,
@@ -140,10 +140,10 @@ def _choose_amounts(table: Table, symbols: Column, name: str | None) -> tuple[Co
         is_time = column.kind == "date" or (column.has_role("time") and not role_of(column.name))
         return column.name == name or not is_time
 
-    others = list(filter(may_hold_amounts, other_than(without_blanks(table.columns), symbols)))
+    others = list(filter(may_hold_amounts, other_than(without_blanks(table), symbols)))
     column = amount_column(table, others, name)
     kind = kind_of_amounts(table, column, others, is_chosen=name is not None)
-    if kind != "weight" and (trades := next(filter(lists_trades, table.columns), None)):
+    if kind != "weight" and (trades := first(filter(lists_trades, table))):
         raise InputError(
             f"The column {trades.name!r} shows that these are trades, not holdings. Export the "
             "positions instead; if they are positions, write Long and Short."
@@ -168,7 +168,7 @@ def _values_and_currencies(
 
 def _settle_cash(rows: HoldingRows, currencies: RowCurrencies, kind: str) -> None:
     """Correct in place which rows are cash, and give those the currencies that they name."""
-    prices = with_role(rows.table, "price")
+    prices = columns_for(rows.table, "price")
     if kind == "quantity" and prices:  # units of a money fund are money only if each is worth one
         for row in np.flatnonzero(abs(rows.table.floats(prices[0]) - 1) > 0.01):
             rows.is_cash[row] &= is_cash_name(rows.symbols[row])
@@ -188,7 +188,7 @@ def _amounts(figures: Figures, column: Column, kind: str) -> np.ndarray:
             if of_price[row] in ("", of_value[row]):
                 amounts[row] = figures.value[row]
                 of_price[row] = of_value[row]
-        in_dollars = [other for other in table.columns if "$" in other.text[row]]
+        in_dollars = [other for other in table if "$" in other.text[row]]
         if symbols[row].lower() == "pending activity" and kind != "weight" and len(in_dollars) == 1:
             amounts[row] = money_in(table, in_dollars)[row]  # Fidelity misplaces it
         if np.isnan(amounts[row]):

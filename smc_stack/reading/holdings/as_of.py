@@ -6,10 +6,9 @@ from dataclasses import replace
 import pandas as pd
 
 from smc_stack.errors import InputError
-from smc_stack.reading.holdings.columns import text_in, with_role
+from smc_stack.reading.holdings.columns import columns_for, text_in
 from smc_stack.reading.holdings.words import role_of
 from smc_stack.reading.tables.choice import of_kind, other_than, sole
-from smc_stack.reading.tables.options import Options
 from smc_stack.reading.tables.table import Column, Table
 from smc_stack.reading.tables.words import plain, without
 from smc_stack.reading.times.columns import with_time
@@ -25,17 +24,17 @@ _OF_EVENTS = (
 
 def read_dates(table: Table, time: Column | None) -> pd.DatetimeIndex | None:
     """Return the dates in a column, or else any that index Python data."""
-    dates = clock(read_times(table, time, Options()).times)
+    dates = clock(read_times(table, time).times)
     return as_timestamps(dates, how="end")
 
 
 def _may_be_as_of(column: Column, symbols: Column, are_weights: bool) -> bool:
     if role_of(column.name) and column.kind != "date":
-        return column.name.lower() == "day"
+        return column.is_called("^day$")
     if re.search(_OF_EVENTS, plain(column.name)):
         # Weights change on trade dates, where a symbol's lots each have their own.
         is_history = len(symbols.text) < 2 or not (symbols.text.is_unique and column.text.is_unique)
-        return are_weights and is_history and bool(re.search("(?i)trade|effect", column.name))
+        return are_weights and is_history and column.is_called("trade|effect")
     is_named = column.has_role("time", "year", "month", "day", "hour", "minute")
     may_count_days = are_weights and column.position < 2 and column.kind == "number"
     return column.kind == "date" or is_named or may_count_days or not column.labels
@@ -47,7 +46,7 @@ def find_time(
     """Return a table of the columns that may give as-of dates, and the one that does or None."""
     columns = [
         column
-        for column in other_than(table.columns, symbols, amounts)
+        for column in other_than(table, symbols, amounts)
         if _may_be_as_of(column, symbols, are_weights)
     ]
     if not table.from_python and all(column.matches("(.{0,2}:.*)?").all() for column in columns):
@@ -59,7 +58,7 @@ def find_time(
     # Dates written as numbers are sought only to the left of another column of numbers.
     columns.append(Column(("amount",), pd.Series(0.5, symbols.text.index), "number", 0))
     columns = [replace(column, position=position) for position, column in enumerate(columns)]
-    return with_time(replace(table, columns=columns), None)
+    return with_time(replace(table, columns=columns))
 
 
 def as_of_dates(
@@ -68,14 +67,14 @@ def as_of_dates(
     """Return the column of as-of dates and its dates, or None twice for an undated snapshot."""
     # Values or quantities with just one date are a statement, which holds on every day. Bare
     # weights with one date start on it.
-    is_snapshot = kind != "weight" or with_role(table, "value", "quantity")
+    is_snapshot = kind != "weight" or columns_for(table, "value", "quantity")
     table, time = find_time(table, symbols, amounts, are_weights=kind == "weight")
     if is_snapshot and time and len(set(text_in(table, [time])) - {""}) < 2:
         return None, None
     dates = read_dates(table, time)
     if dates is None or (is_snapshot and dates.normalize().nunique() == 1):
         return None, None
-    if dated := of_kind(table.columns, "date"):
+    if dated := of_kind(table, "date"):
         # Called only to raise, if several columns of dates disagree.
         sole(dated, part="the holdings' date", name="date")
     pairs = pd.DataFrame({"symbol": symbols.text, "date": dates}).drop_duplicates()

@@ -10,10 +10,10 @@ from smc_stack.errors import InputError, first_few
 from smc_stack.notices import warn
 from smc_stack.reading.holdings.columns import (
     NOTIONAL,
+    columns_for,
     figures_in,
     is_whole,
     known_ratios,
-    with_role,
 )
 from smc_stack.reading.holdings.currencies import RowCurrencies
 from smc_stack.reading.holdings.rows import HoldingRows, asset_classes, descriptions
@@ -45,13 +45,13 @@ class Figures:
         self.rows = rows
         self.currencies = currencies
         self.classes = asset_classes(table)
-        self.quantity = figures_in(table, with_role(table, "quantity", "position"))
-        self.price = figures_in(table, with_role(table, "price"))
-        multiplier = figures_in(table, called(table.columns, MULTIPLIER))
+        self.quantity = figures_in(table, columns_for(table, "quantity", "position"))
+        self.price = figures_in(table, columns_for(table, "price"))
+        multiplier = figures_in(table, called(table, MULTIPLIER))
         self.has_multiplier = multiplier > 0
         self.multiplier = np.where(self.has_multiplier, multiplier, 1.0)
         self.value = money_in(table, [values] if values else [])
-        notionals = not_called(called(with_role(table, "value"), NOTIONAL), "local")
+        notionals = not_called(called(columns_for(table, "value"), NOTIONAL), "local")
         self.notional = money_in(table, notionals)
         self.at_price = self.quantity * self.price * self.multiplier
         self.is_one_currency = (currencies.of_price == "") | (
@@ -173,7 +173,7 @@ def _are_each_whole(weights: np.ndarray, groups: pd.Series | np.ndarray) -> bool
 
 def check_one_portfolio(table: Table, weights: np.ndarray) -> None:
     """Refuse undated weights in several tables that are each whole, and warn of such groups."""
-    for column in of_kind(table.columns, "text"):
+    for column in of_kind(table, "text"):
         if not column.text.is_unique and _are_each_whole(weights, column.text):
             warn(
                 "several_portfolios",

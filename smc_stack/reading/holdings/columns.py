@@ -34,18 +34,18 @@ _TRADE = (
     r"(?i)((market|limit|stop|you) )?(buy|sell|bought|sold|bot|sld|kauf|verkauf|purchase|sale)"
     r"( to \w+| short)?|you (bought|sold) .*|dividend|reinvestment|deposit|withdrawal"
 )
-_OF_OPINIONS = "(?i)rating|recommend|analyst|signal|consensus|strateg|style|reinvest"
+_OF_OPINIONS = "rating|recommend|analyst|signal|consensus|strateg|style|reinvest"
 
 
-def with_role(table: Table, *roles: str) -> list[Column]:
+def columns_for(table: Table, *roles: str) -> list[Column]:
     """Return the columns whose names give them one of these roles."""
-    return [column for column in table.columns if role_of(column.name) in roles]
+    return [column for column in table if role_of(column.name) in roles]
 
 
 def _with_numbers(table: Table, *roles: str) -> list[Column]:
     """Return the columns with any numbers, of the first of these roles that has such columns."""
     for role in roles:
-        if columns := [column for column in with_role(table, role) if has_number(column.text)]:
+        if columns := [column for column in columns_for(table, role) if has_number(column.text)]:
             return columns
     return []
 
@@ -77,7 +77,7 @@ def adds_up(table: Table, column: Column) -> bool:
 
 def lists_trades(column: Column) -> bool:
     """Return whether most cells of a column are words such as Buy and Sell, but not ratings."""
-    if re.search(_OF_OPINIONS, column.name) or role_of(column.name) in ("ticker", "code"):
+    if column.is_called(_OF_OPINIONS) or role_of(column.name) in ("ticker", "code"):
         return False
     cells = list(filter(None, column.head(500)))
     return sum(bool(re.fullmatch(_TRADE, cell)) for cell in cells) > len(cells) / 2
@@ -118,7 +118,7 @@ def matching_symbols(table: Table, symbols: Column, priced: Collection[str]) -> 
         return symbols
     rivals = [
         column
-        for column in not_called(with_role(table, *SYMBOL_ROLES), "underl|issuer|parent")
+        for column in not_called(columns_for(table, *SYMBOL_ROLES), "underl|issuer|parent")
         if len(set(column.text) - {""}) > symbols.text.nunique() / 2
     ]
     return max([symbols, *rivals], key=lambda column: len(set(column.text).intersection(priced)))
@@ -162,16 +162,16 @@ def amount_column(table: Table, others: list[Column], name: str | None) -> Colum
 
 
 def _amount_candidates(table: Table, others: list[Column]) -> list[Column]:
-    weights = _with_numbers(table, "weight") or with_role(table, "weight")
+    weights = _with_numbers(table, "weight") or columns_for(table, "weight")
     candidates = (
         called(weights, r"^weights?[\W_]*(pct|percent)?$")
         or weights
         or value_columns(table)
         or _with_numbers(table, "quantity", "position", "share")
-        or with_role(table, "value", "amount", "quantity")
+        or columns_for(table, "value", "amount", "quantity")
     )
     if not candidates and len(others) == 1:
-        return other_than(others, *with_role(table, "price", "other figure"))
+        return other_than(others, *columns_for(table, "price", "other figure"))
     if len(candidates) == 1 and not called(candidates, "^weight"):
         # Value may be the name of one strategy among several, and so may Equal Weight.
         rivals = [column for column in of_kind(others, "number") if not role_of(column.name)]
@@ -185,17 +185,17 @@ def kind_of_amounts(table: Table, column: Column, others: list[Column], is_chose
     role = role_of(column.name)
     if column.text.str.contains("%").any():
         return "weight"
-    if role == "amount" and not with_role(table, "quantity", "position"):
+    if role == "amount" and not columns_for(table, "quantity", "position"):
         return _value_or_quantity(table, column, is_chosen)
     if role == "quantity" or (role == "position" and len(of_kind(others, "number")) > 1):
         return "quantity"
-    if re.fullmatch("(?i)holdings?|held|pos(itions?)?", column.name):
+    if column.is_called("^(holdings?|held|pos(itions?)?)$"):
         amounts = table.floats(column)
         # Percentages add up to 100 on each date.
         totals = np.nansum([amounts, abs(amounts)], axis=1)
         if _are_counts(amounts) and not any((totals > 50) & ((totals + 2) % 100 <= 4)):
             return _guess(column, "quantity")
-    is_cost = role == "other figure" and re.search("(?i)value|cost|basis|wert", column.name)
+    is_cost = role == "other figure" and column.is_called("value|cost|basis|wert")
     return "value" if is_cost or role in ("value", "amount") else "weight"
 
 
@@ -207,15 +207,15 @@ def _are_counts(amounts: np.ndarray) -> bool:
 
 def _value_or_quantity(table: Table, column: Column, is_chosen: bool) -> str:
     """Return the kind of a column called Amount, or raise if it is in doubt."""
-    is_priced = with_role(table, "price")
+    is_priced = columns_for(table, "price")
     if currency_in(column.name):
         return "value"
-    if is_priced and with_role(table, "value"):
+    if is_priced and columns_for(table, "value"):
         return "quantity"
     if is_chosen or scale_in(column.name) != 1 or any(map(currency_in, column.text)):
         return "value"
     amounts = table.floats(column)
-    costs = figures_in(table, called(table.columns, "cost|price|paid|einstand"))
+    costs = figures_in(table, called(table, "cost|price|paid|einstand"))
     growth = known_ratios(amounts, costs)
     # Most holdings are worth between half and twice what they cost in all.
     is_like_cost = not len(growth) or np.median(abs(np.log2(growth))) < 1

@@ -11,11 +11,11 @@ from smc_stack.currencies import unit_of
 from smc_stack.errors import InputError
 from smc_stack.reading.holdings.columns import (
     LOCAL,
+    columns_for,
     figures_in,
     known_ratios,
     names_base,
     text_in,
-    with_role,
 )
 from smc_stack.reading.holdings.words import currency_code, currency_in
 from smc_stack.reading.tables.choice import called, first, of_kind, other_than
@@ -39,12 +39,12 @@ def read_currencies(table: Table, values: Column | None) -> RowCurrencies:
     price_column, value_column = _currency_columns(table, values)
     of_price = _codes(table, price_column)
     if not price_column:
-        for prices in with_role(table, "price")[:1]:
+        for prices in columns_for(table, "price")[:1]:
             if "$" not in prices.name:
                 of_price[:] = currency_in(prices.name)
             of_price = _with_marks(prices, of_price)
-        other_values = other_than(with_role(table, "value"), values)
-        if local := next(filterfalse(names_base, other_values), None):
+        other_values = other_than(columns_for(table, "value"), values)
+        if local := first(filterfalse(names_base, other_values)):
             of_price = _with_marks(local, of_price)
     if not values:
         of_value = _codes(table, None)
@@ -61,10 +61,10 @@ def read_currencies(table: Table, values: Column | None) -> RowCurrencies:
 
 def _currency_columns(table: Table, values: Column | None) -> tuple[Column | None, Column | None]:
     """Return the column of the prices' currency, and any separate one of the values' currency."""
-    columns = of_kind(with_role(table, "currency"), "text")
+    columns = of_kind(columns_for(table, "currency"), "text")
     if len({column.name for column in columns}) < len(columns):  # each follows its own figure
         after = {table.columns[column.position - 1]: column for column in columns}
-        of_prices = [after[prices] for prices in with_role(table, "price") if prices in after]
+        of_prices = [after[prices] for prices in columns_for(table, "price") if prices in after]
         return first(of_prices), values and after.get(values)
     of_prices = called(columns, _OF_PRICE)
     others = other_than(columns, *of_prices)
@@ -74,7 +74,7 @@ def _currency_columns(table: Table, values: Column | None) -> tuple[Column | Non
     value_column = first(other_than(of_values + plain, price_column))
     if values and price_column and value_column:
         is_of_other_values = names_base(value_column) and not names_base(values)
-        if is_of_other_values or called([values], LOCAL):
+        if is_of_other_values or values.is_called(LOCAL):
             return price_column, None
     return price_column, value_column
 
@@ -112,8 +112,8 @@ def _correct_by_prices(table: Table, values: Column, codes: np.ndarray) -> None:
 
     Shares priced in pence are often valued in pounds, and foreign ones in the account's currency.
     """
-    quantities = figures_in(table, with_role(table, "quantity", "position"))
-    at_price = quantities * figures_in(table, with_role(table, "price"))
+    quantities = figures_in(table, columns_for(table, "quantity", "position"))
+    at_price = quantities * figures_in(table, columns_for(table, "price"))
     rows_of = {code: codes == code for code in sorted(set(codes) - {""})}
     for code, rows in rows_of.items():
         ratios = known_ratios(table.floats(values)[rows], at_price[rows])

@@ -12,7 +12,7 @@ from smc_stack.errors import InputError
 from smc_stack.notices import warn
 from smc_stack.reading.holdings.amounts import HoldingsTable, described, from_rows
 from smc_stack.reading.holdings.as_of import read_dates
-from smc_stack.reading.holdings.columns import matching_symbols, symbol_column, with_role
+from smc_stack.reading.holdings.columns import columns_for, matching_symbols, symbol_column
 from smc_stack.reading.holdings.currencies import by_symbol, read_currencies
 from smc_stack.reading.holdings.rows import NO_HOLDINGS, read_rows, with_signs
 from smc_stack.reading.holdings.sections import HOLDINGS
@@ -24,9 +24,9 @@ from smc_stack.reading.holdings.weights import (
     weights_or_blanks,
 )
 from smc_stack.reading.holdings.words import cash_currency, is_cash_name
-from smc_stack.reading.tables.cells import as_array, kind_of
+from smc_stack.reading.tables.arrow import as_array
+from smc_stack.reading.tables.cells import kind_of
 from smc_stack.reading.tables.choice import advising, column_names, of_kind, other_than
-from smc_stack.reading.tables.options import Options
 from smc_stack.reading.tables.sources import about, is_file, read_table
 from smc_stack.reading.tables.table import Column, Table
 from smc_stack.series import from_polars, has_dates
@@ -77,7 +77,7 @@ def _counted(count: int, noun: str) -> str:
 
 
 def _read(source: TableSource, name: str | None, priced: Collection[str]) -> HoldingsTable:
-    table = read_table(as_table(source), Options(), HOLDINGS)
+    table = read_table(as_table(source), vocabulary=HOLDINGS)
     if table.lines.empty:
         raise InputError(NO_HOLDINGS)
     is_plain = isinstance(source, dict | pd.Series) or (not table.header_fit and name is None)
@@ -94,10 +94,8 @@ def _read(source: TableSource, name: str | None, priced: Collection[str]) -> Hol
         cash = list(filter(is_cash_name, amounts))
         return _of_weights(amounts, cash, {}, described(table, "weights"))
     symbols = matching_symbols(table, symbols, priced)
-    dated = [
-        column for column in other_than(table.columns, symbols) if kind_of(column.name) == "date"
-    ]
-    if name is None and len(dated) > 1 and not with_role(table, "weight", "value", "quantity"):
+    dated = [column for column in other_than(table, symbols) if kind_of(column.name) == "date"]
+    if name is None and len(dated) > 1 and not columns_for(table, "weight", "value", "quantity"):
         return _from_dates_across(table, symbols, dated)
     return from_rows(table, symbols, name)
 
@@ -138,9 +136,7 @@ def _from_dates_across(table: Table, symbols: Column, dated: list[Column]) -> Ho
     header = Column(("date",), as_array(column_names(dated)), "date", 0)
     places = pd.Index([f"of the header, column {column.position + 1}" for column in dated])
     dates = read_dates(Table([header], places, table.form), header)
-    by_date = [
-        weights_or_blanks(table, table.columns[column.position], rows.symbols) for column in dated
-    ]
+    by_date = [weights_or_blanks(table, table[column], rows.symbols) for column in dated]
     amounts = dated_weights(by_date, dates, rows.symbols)
     with_signs(rows, amounts.max().to_numpy(), "weight")  # refuses shorts without a minus sign
     return _of_weights(

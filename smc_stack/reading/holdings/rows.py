@@ -1,6 +1,5 @@
 """The rows of a table of holdings: assets, cash, shorts, lots and totals."""
 
-import re
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import replace
@@ -10,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from smc_stack.errors import InputError, first_true
-from smc_stack.reading.holdings.columns import is_whole, text_in, with_role
+from smc_stack.reading.holdings.columns import columns_for, is_whole, text_in
 from smc_stack.reading.holdings.lines import describe_lines
 from smc_stack.reading.holdings.words import (
     MONEY,
@@ -32,7 +31,7 @@ from smc_stack.reading.tables.words import mentions
 SHORT = "(?i)short|sell"
 NO_HOLDINGS = "It has no holdings. Give a row for each, with its symbol and amount."
 _NO_SYMBOL = "(?i)[-\u2013\u2014]*|#?n/a"
-_OF_SIDE = r"(?i)side|direction|position|short|\bl/?s\b|type|richtung"
+_OF_SIDE = r"side|direction|position|short|\bl/?s\b|type|richtung"
 _NOT_OF_SIDE = "term|period|duration|matur|gain|rating|recommend|analyst"
 
 
@@ -48,7 +47,7 @@ class HoldingRows(NamedTuple):
 
 def asset_classes(table: Table) -> pd.Series:
     """Return each row's asset class, or "" if the table gives none."""
-    columns = with_role(table, "class")
+    columns = columns_for(table, "class")
     # A column Type with only Cash and Margin gives the type of the account.
     of_account = [
         column
@@ -60,14 +59,14 @@ def asset_classes(table: Table) -> pd.Series:
 
 def descriptions(table: Table, symbols: Column) -> pd.Series:
     """Return each row's name in words, or "" if the table gives none."""
-    columns = other_than(with_role(table, "name"), symbols)
+    columns = other_than(columns_for(table, "name"), symbols)
     return text_in(table, not_called(columns, "^fund$") or columns)
 
 
 def read_rows(table: Table, symbols: Column, amounts: np.ndarray, kind: str) -> HoldingRows:
     """Return a table's holdings, or raise for an amount that has no symbol."""
     labels = symbols.text.mask(symbols.matches(_NO_SYMBOL), "").tolist()
-    others = [column.text.tolist() for column in other_than(table.columns, symbols)]
+    others = [column.text.tolist() for column in other_than(table, symbols)]
     is_lot = _are_lots(table, labels, amounts)
     kept: list[int] = []
     left_out = defaultdict(list)
@@ -111,9 +110,7 @@ def read_rows(table: Table, symbols: Column, amounts: np.ndarray, kind: str) -> 
         raise InputError(NO_HOLDINGS)
     phrases = [describe_lines(lines[rows], reason) for reason, rows in left_out.items()]
     table = replace(table, left_out=[*table.left_out, *phrases]).take(np.array(kept))
-    return HoldingRows(
-        table, table.columns[symbols.position], np.array(labels, object)[kept], is_cash[kept]
-    )
+    return HoldingRows(table, table[symbols], np.array(labels, object)[kept], is_cash[kept])
 
 
 def _is_cash(symbol: str, name: str, asset_class: str) -> bool:
@@ -139,12 +136,12 @@ def _are_lots(table: Table, labels: list[str], amounts: np.ndarray) -> np.ndarra
     Unless a column marks them, lots have a date that their holding lacks, name no other symbol,
     and add up to it.
     """
-    for column in called(table.columns, "discriminator|level ?of ?detail"):
+    for column in called(table, "discriminator|level ?of ?detail"):
         is_lot = column.matches("(?i)lot")
         if is_lot.any() and column.matches("(?i)summary").any():
             return is_lot
     date_counts = np.zeros(len(labels))
-    for column in of_kind(table.columns, "date", "text"):
+    for column in of_kind(table, "date", "text"):
         date_counts += [kind_of(cell) == "date" for cell in column.text.tolist()]
     lots_of = defaultdict(list)
     holding = 0
@@ -187,14 +184,14 @@ def _marks_of_shorts(
 ) -> Iterator[tuple[Column, np.ndarray, bool, str]]:
     """Yield a column, the shorts in it, whether it may give their sign, and else what is wrong."""
     table = rows.table
-    worded = other_than(of_kind(table.columns, "text"), rows.symbol_column)
+    worded = other_than(of_kind(table, "text"), rows.symbol_column)
     for column in not_called(worded, _NOT_OF_SIDE):
-        is_side = bool(re.search(_OF_SIDE, column.name))
+        is_side = column.is_called(_OF_SIDE)
         pattern = rf"{SHORT}|s|sh|shrt|sold|(sold |sell )?short( \w+)?" if is_side else SHORT
         complaint = f"the column {column.name!r} marks shorts. Give each of those a minus sign."
         yield column, column.matches(pattern), is_side and kind != "weight", complaint
     # Some brokers show a short's sign only in its quantity or its value.
-    signed = with_role(table, "quantity", "position") or with_role(table, "value")
+    signed = columns_for(table, "quantity", "position") or columns_for(table, "value")
     if signed and kind != "quantity":
         column = signed[0]
         complaint = (

@@ -28,12 +28,13 @@ from smc_stack.reading.holdings.words import (
     role_of,
     scale_in,
 )
-from smc_stack.reading.tables.cells import as_array, has_number, kind_of
+from smc_stack.reading.tables.arrow import as_array
+from smc_stack.reading.tables.cells import has_number, kind_of
 from smc_stack.reading.tables.choice import called
 from smc_stack.reading.tables.grid import Grid
+from smc_stack.reading.tables.labels import as_labels
 from smc_stack.reading.tables.sources import Vocabulary
 from smc_stack.reading.tables.table import Column, Table, text_columns
-from smc_stack.saved.tables import from_text
 
 _OF_TRADES = "^(transaction|settlement|proceeds|action|activity|buy/sell)"
 _OF_SHORTS = r"(?i)(\w+ )?(sold )?shorts?( (positions?|holdings|sales|book))?:?"
@@ -100,7 +101,7 @@ class _Section(NamedTuple):
 
 def _columns(names: list[str], lines: list[Line]) -> list[Column]:
     cells = [as_array([line.cell(position) for line in lines]) for position in range(len(names))]
-    return text_columns([(from_text(name),) if name else () for name in names], cells)
+    return text_columns(as_labels(names), cells)
 
 
 def _table_under_header(grid: Grid) -> Table | None:

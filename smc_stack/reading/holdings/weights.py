@@ -1,6 +1,5 @@
 """Plain weights: a mapping, a table with no header, or a table with a column for each symbol."""
 
-import re
 from collections.abc import Sequence
 
 import numpy as np
@@ -40,7 +39,7 @@ def check_sizes(amounts: pd.DataFrame, kind: str) -> None:
 
 def check_no_row_is_lost(table: Table) -> None:
     """Raise `InputError` if a line, likely a holding, was skipped as a header or a footer."""
-    headers = [column.labels for column in table.columns if column.kind != "missing"]
+    headers = [column.labels for column in table if column.kind != "missing"]
     if headers and min(map(len, headers)) > 1:
         line = ",".join(labels[-1] for labels in headers)
         raise InputError(
@@ -56,10 +55,10 @@ def weights_in(table: Table) -> pd.DataFrame:
     """Return the weights in a long or wide table, with a column for each symbol."""
     time = None
     if len(table.columns) != 2 or not _named_as_symbols(table):  # codes may look like dates
-        table, time = with_time(table, None)
+        table, time = with_time(table)
     named = _named_as_symbols(table)
     dates = read_dates(table, time)
-    columns = other_than(without_blanks(table.columns), time)
+    columns = other_than(without_blanks(table), time)
     symbols = first(named or of_kind(columns, "text"))
     if not symbols:
         if dates is not None:
@@ -85,10 +84,10 @@ def weights_in(table: Table) -> pd.DataFrame:
 
 def _named_as_symbols(table: Table) -> list[Column]:
     """Return the columns that hold symbols. Numbers under Asset1 and Asset2 are weights."""
-    named = with_role(table.columns, "symbol")
+    named = with_role(table, "symbol")
     if len(named) == 1 and named[0].kind == "number":
         [column] = named
-        is_plain = not (other_words(column.name) or re.search(r"\d", column.name))
+        is_plain = not (other_words(column.name) or column.is_called(r"\d"))
         if is_plain or all(map(str.isdigit, column.head(50))):
             return named
     return of_kind(named, "text")

@@ -11,12 +11,19 @@ from smc_stack.containers import also_in
 from smc_stack.errors import InputError
 from smc_stack.notices import warn
 from smc_stack.reading.tables import numbers
-from smc_stack.reading.tables.cells import as_array
-from smc_stack.reading.tables.choice import advising, called, of_kind, other_than, sole, with_role
+from smc_stack.reading.tables.arrow import as_array
+from smc_stack.reading.tables.choice import (
+    advising,
+    called,
+    of_kind,
+    other_than,
+    sole,
+    with_role,
+    with_word,
+)
 from smc_stack.reading.tables.dates import looks_like_date
-from smc_stack.reading.tables.options import Options
 from smc_stack.reading.tables.table import Column, Table
-from smc_stack.reading.tables.words import mentions, without, words_of
+from smc_stack.reading.tables.words import without
 from smc_stack.reading.times.columns import with_time
 from smc_stack.reading.times.timeline import read_times
 from smc_stack.series import days_of
@@ -24,15 +31,6 @@ from smc_stack.series import days_of
 _CLOCK = r"(?i)(?:T|_|,?\s+(?:at )?)\d\d?(?::\d\d|\s?[AP]M\b).*"
 _FIRM = "stock|firm|company|security|issuer|underlying"
 _SESSIONS = "(?i)(BMO|AMC|DMH|TAS|TNS)?"  # before the open, after the close, and so on
-
-
-def _words(column: Column) -> str:
-    """Return the words of a column's name without any digits, so that Date2 is a date."""
-    return " ".join(words_of(column.name))
-
-
-def _mentioning(columns: list[Column], words: str) -> list[Column]:
-    return [column for column in columns if mentions(_words(column), words)]
 
 
 def _without_clock(column: Column) -> pd.Series:
@@ -57,13 +55,13 @@ def local_days(table: Table, column: Column) -> np.ndarray:
         dates = Column(column.labels, as_array(cells), "date", 0)
         dated = replace(table, columns=[dates], lines=table.lines[cells.index])
         with advising("Write each date as 2024-07-25."):
-            days[cells.index] = days_of(read_times(dated, dates, Options()).times)
+            days[cells.index] = days_of(read_times(dated, dates).times)
     return days
 
 
 def _ends_periods(table: Table, column: Column, is_named: bool) -> bool:
     """Return whether a column's name or its dates show that it holds the ends of fiscal periods."""
-    if _mentioning([column], "end|ending" if is_named else "end|ending|fiscal|period|quarter"):
+    if column.has_word("end|ending" if is_named else "end|ending|fiscal|period|quarter"):
         return True
     try:
         dates = pd.to_datetime(np.unique(local_days(table, column)), unit="D").dropna()
@@ -78,13 +76,13 @@ def date_column(table: Table, words: str) -> tuple[Table, Column, list[Column]]:
     Among several, the ends of fiscal periods are passed over, and then a name decides: it is
     "date", or has one of these `words`.
     """
-    dated = list(filter(_holds_dates, table.columns))
+    dated = list(filter(_holds_dates, table))
     if not dated:
-        table, time = with_time(table, None)
+        table, time = with_time(table)
         if time is None or np.isnan(local_days(table, time)).all():
             raise InputError("There must be dates such as 2024-07-25, in a column called date.")
         dated = [time]
-    named = called(dated, "^date$") + _mentioning(dated, words)
+    named = called(dated, "^date$") + with_word(dated, words)
     candidates = [column for column in dated if not _ends_periods(table, column, column in named)]
     chosen = sole(
         also_in(candidates, named) or candidates or dated,
@@ -120,12 +118,12 @@ def split_ratios(table: Table, column: Column) -> np.ndarray:
 
 def ratio_column(table: Table, columns: list[Column]) -> Column:
     """Return the column of the splits' ratios."""
-    named = _mentioning(columns, "ratio|splits?|factor")
+    named = with_word(columns, "ratio|splits?|factor")
     if not named:
         raise InputError("It needs a column called ratio, in which 2 means two for one.")
     numeric = [column for column in named if any_finite(split_ratios(table, column))]
     return sole(
-        _mentioning(numeric, "ratio") or numeric or named[:1],
+        with_word(numeric, "ratio") or numeric or named[:1],
         part="the ratio, with 2 for two for one",
         name="ratio",
         contents=lambda column: split_ratios(table, column).tobytes(),
@@ -137,8 +135,8 @@ def kind_column(columns: list[Column]) -> Column | None:
 
     Titles such as "Q3 2024 earnings call" are no kinds, since each would occur once.
     """
-    candidates = _mentioning(columns, "kind") or [
-        column for column in _mentioning(columns, "event") if column.matches(r".*\d.*").mean() < 0.5
+    candidates = with_word(columns, "kind") or [
+        column for column in with_word(columns, "event") if column.matches(r".*\d.*").mean() < 0.5
     ]
     return sole(candidates, part="the kind", name="kind") if candidates else None
 
@@ -147,8 +145,8 @@ def symbol_columns(columns: list[Column]) -> tuple[list[Column], str]:
     """Return the columns that could name each row's series, and the name of any that says so."""
     named = with_role(columns, "symbol") + [
         column
-        for column in _mentioning(columns, f"{_FIRM}|^code$")
-        if not without(_words(column), f"{_FIRM}|name|code|id")
+        for column in with_word(columns, f"{_FIRM}|^code$")
+        if not without(column.words, f"{_FIRM}|name|code|id")
     ]
     codes = with_role(columns, "code")
     worded = [column for column in of_kind(columns, "text") if not column.matches(_SESSIONS).all()]

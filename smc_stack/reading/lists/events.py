@@ -245,7 +245,7 @@ def _events_in(table: Table, what: str, file: str | None) -> EventList:
         )
     if time.labels and re.fullmatch(r"\d+\W\d+\W\d+", time.labels[-1]):
         raise InputError(f"'{time.labels[-1]}', above the other dates, is not a date. Correct it.")
-    others = other_than(table.columns, time, *other_dates)
+    others = other_than(table, time, *other_dates)
     ratios = ratio_column(table, others) if what == "splits" else None
     kinds = None if ratios else kind_column(others)
     candidates, symbol_column = symbol_columns(other_than(others, ratios, kinds))
@@ -275,8 +275,8 @@ def _read_table(source: ListSource) -> Table:
         frame = pd.DataFrame(source)
         name = "index" if "date" in map(str.lower, map(str, frame)) else "date"
         source = frame.reset_index(names=frame.index.name or name, allow_duplicates=True)
-    table = read_table(source, Options(), _LISTS)
-    if table.separator in (" ", ",") and not of_kind(table.columns, "date"):
+    table = read_table(source, vocabulary=_LISTS)
+    if table.separator in (" ", ",") and not of_kind(table, "date"):
         with suppress(InputError):  # one column of dates such as July 25, 2024
             whole_lines = read_table(source, Options(separator="tab"), _LISTS)
             if whole_lines.columns[0].kind == "date":

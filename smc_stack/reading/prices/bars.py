@@ -31,7 +31,7 @@ def measure_values(table: Table, name: object) -> np.ndarray:
 
     Bad cells raise no error, because a model can use the return in place of a missing measure.
     """
-    column = first([column for column in table.columns if column.name == name])
+    column = first(column for column in table if column.name == name)
     if column and column.kind != "date":
         with suppress(InputError):
             values, is_bad = table.parsed(column)

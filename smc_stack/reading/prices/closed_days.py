@@ -27,9 +27,7 @@ def closed_weekdays(series: pd.Series, options: Options) -> list[int]:
     is_unchanged = _is_unchanged(series, options)
     counts = np.bincount(weekday)
     repeats = np.bincount(weekday, weights=is_unchanged)
-    closed = np.flatnonzero(
-        (counts >= _FEWEST_WEEKS) & (repeats >= 0.95 * counts - 1) & (repeats > 0)
-    )
+    closed = np.flatnonzero((counts >= _FEWEST_WEEKS) & (repeats >= 0.95 * counts - 1))
     is_weekend = 0 < len(closed) <= 2 and closed.min() >= FRIDAY
     is_daily = np.diff(days_of(series.index)).all()
     on_open_days = is_unchanged[~weekday.isin(closed)]

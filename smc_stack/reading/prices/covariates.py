@@ -69,7 +69,7 @@ def _read_dated_table(
     source: TableSource | Table, times: pd.Index, options: Options, hints: CovariateHints
 ) -> tuple[Table, Timeline]:
     """Read a covariate file and its times, and check that they can be compared with `times`."""
-    table, time = with_time(read_table(source, Options()), options.date_column)
+    table, time = with_time(read_table(source), options.date_column)
     if not ((time or has_dates(table.lines)) and has_dates(times)):
         raise InputError("Covariates are joined by time, so both files need a column of dates.")
     timeline = read_times(table, time, options)
@@ -104,7 +104,7 @@ def offered_by(source: TableSource | Table) -> list[str]:
     Of a vendor's bars only the main series counts. Any implied volatility is a measure as well.
     """
     with about(source):
-        table, time = with_time(read_table(source, Options()), None)
+        table, time = with_time(read_table(source))
         columns = numeric_besides(table, time)
         has_bars = all(map(table.numeric, ("open", "high", "low")))
         if has_bars or bar_from_values(table, time, columns) or not columns:

@@ -31,7 +31,7 @@ def series_in(table: Table, time: Column | None) -> dict[str, list[Column]]:
     numeric = numeric_besides(table, time)
     dates = time or time_column(table)  # even if the user does without them
     # A column of nothing or of text is a series too, and should be reported as a bad one.
-    without_numbers = other_than(of_kind(table.columns, "missing", "text"), dates)
+    without_numbers = other_than(of_kind(table, "missing", "text"), dates)
     broken = [column for column in without_numbers if column.labels]
     columns = sorted(numeric + broken, key=lambda column: column.position)
     if series := _by_header_row(columns):

@@ -44,7 +44,7 @@ def all_sources(reading: Reading) -> MeasureSources:
         values = measure_values(reading.table, realised.name)[len(reading.values) - len(returns) :]
         if np.mean(values > 0) > 0.2 and np.mean(values < 0) < 0.1:
             sources[REALISED] = realised.name
-            sources["is_variance"] = is_variance(realised.name, values, returns)
+            sources["is_variance"] = is_variance(realised, values, returns)
     return sources
 
 
@@ -93,7 +93,7 @@ def matching_sources(reading: Reading, chosen: MeasureSources) -> MeasureSources
 
     If a measure's names have changed, as in another vendor's file, its columns are detected again.
     """
-    names = column_names(reading.table.columns)
+    names = column_names(reading.table)
     by_lower_case = {name.lower(): name for name in names}
     matched = {
         field: name if isinstance(name, bool) or name in names else by_lower_case.get(name.lower())

@@ -7,7 +7,7 @@ import pandas as pd
 
 from smc_stack.notices import warn
 from smc_stack.reading.prices.roles import SERIES_ROLES
-from smc_stack.reading.tables.choice import without_role
+from smc_stack.reading.tables.choice import column_names, other_than, without_role
 from smc_stack.reading.tables.table import Column, Table
 from smc_stack.series import label
 
@@ -39,7 +39,7 @@ def payout_yields(table: Table, price: Column, known_rates: Sequence[str]) -> di
     `known_rates` are an earlier file's `payout_rates`.
     """
     # Our Yahoo download adjusts "Close", and adds the price as traded under this name.
-    is_beside_traded = any(c.name == "Unadjusted" for c in table.columns if c is not price)
+    is_beside_traded = "Unadjusted" in column_names(other_than(table, price))
     if price.has_role("adjusted", "payout") or is_beside_traded:
         return {}
     # Only ratios are used, so `ratios_only` lets pass a doubt that scales a whole column alike.

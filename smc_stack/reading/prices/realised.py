@@ -4,21 +4,20 @@ import numpy as np
 import pandas as pd
 
 from smc_stack.notices import warn
-from smc_stack.reading.tables.words import words_of
+from smc_stack.reading.tables.table import Column
 
 _UNITS = np.array([1, 1e4, 252, 252e4])  # a variance in decimal or percent, daily or annual
 
 
-def is_variance(name: str, values: np.ndarray, returns: np.ndarray) -> bool:
-    """Return whether the column with this name holds a variance.
+def is_variance(column: Column, values: np.ndarray, returns: np.ndarray) -> bool:
+    """Return whether a column with these values holds a variance.
 
     Its name decides first, then its size beside the returns, and last, with a warning, how it
     moves.
     """
-    words = words_of(name)
-    if words & {"var", "variance", "rvar"}:
+    if column.has_word("var|variance|rvar"):
         return True
-    if words & {"vol", "volatility", "rvol", "sd"}:
+    if column.has_word("vol|volatility|rvol|sd"):
         return False
     rows = pd.DataFrame({"square": returns**2, "measure": values})[values > 0]
     # Medians resist bad cells. The median squared shock is about 0.4 in market data.
@@ -32,10 +31,10 @@ def is_variance(name: str, values: np.ndarray, returns: np.ndarray) -> bool:
     verdict = _moves_as_a_variance(rows)
     warn(
         "realised_unit_guessed",
-        f"Neither its name nor its size says what {name!r} is. By how it moves, it is taken as a "
-        f"{'variance' if verdict else 'volatility'}. To settle that, call it realised_variance or "
-        "realised_volatility.",
-        subject=name,
+        f"Neither its name nor its size says what {column.name!r} is. By how it moves, it is taken "
+        f"as a {'variance' if verdict else 'volatility'}. To settle that, call it "
+        "realised_variance or realised_volatility.",
+        subject=column.name,
     )
     return verdict
 

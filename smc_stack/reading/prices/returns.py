@@ -152,7 +152,7 @@ def interpret(table: Table, options: Options) -> Reading:
         options=options,
         table=series_table,
         unused=table.take(np.flatnonzero(np.isnan(cells.values))),
-        column=series_table.columns[column.position],
+        column=series_table[column],
         timeline=selected.timeline,
         order_remark=selected.remark,
         decimal=cells.decimal,

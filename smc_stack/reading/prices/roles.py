@@ -35,10 +35,10 @@ def series_column(table: Table, time: Column | None, name: str | None = None) ->
         named = matching(table, name)
         columns = _likeliest(table, time, named) or named
     if not columns:
-        unusable = other_than(of_kind(table.columns, "missing", "text"), time)
+        unusable = other_than(of_kind(table, "missing", "text"), time)
         cause = f" There are no numbers in {listing(unusable)}." if unusable else ""
         raise InputError(
-            f"No column of prices or returns was found among {listing(table.columns)}.{cause} "
+            f"No column of prices or returns was found among {listing(table)}.{cause} "
             f"Name one with --column.{encoding_hint(table)}"
         )
     if len(columns) > 1:
@@ -64,7 +64,7 @@ def _candidates(table: Table, time: Column | None) -> list[Column]:
             else column.has_role("time", "symbol")
         )
     ]
-    text_closes = with_role(of_kind(table.columns, "text"), "close")
+    text_closes = with_role(of_kind(table, "text"), "close")
     return without_counters(numeric) + without_role(text_closes, "time")
 
 
@@ -90,7 +90,7 @@ def _best_named(columns: list[Column]) -> list[Column]:
 
 def is_crsp_price(column: Column) -> bool:
     """Return whether a column has the name of a CRSP price field, such as PRC."""
-    return bool(fullmatch(r"(?i)(dly|mth|alt)?prc", column.name))
+    return column.is_called("^(dly|mth|alt)?prc$")
 
 
 def _sole_numeric(table: Table, time: Column | None) -> list[Column]:
@@ -99,7 +99,7 @@ def _sole_numeric(table: Table, time: Column | None) -> list[Column]:
     It is also empty if the names suggest that a column of prices is missing or unreadable.
     """
     numeric = numeric_besides(table, time)
-    fields = with_role(table.columns, "close", "price", "open", "high", "low", "volume")
+    fields = with_role(table, "close", "price", "open", "high", "low", "volume")
     lacks_prices = not all(map(may_be_ticker, other_than(fields, time)))
     return numeric if len(numeric) == 1 and not (lacks_prices or is_counter(numeric[0])) else []
 

@@ -4,11 +4,11 @@ import numpy as np
 
 from smc_stack.errors import InputError
 from smc_stack.notices import warn
+from smc_stack.reading.tables.choice import with_word
 from smc_stack.reading.tables.options import Options
 from smc_stack.reading.tables.table import Table
-from smc_stack.reading.tables.words import words_of
 
-_CONTRACT_WORDS = {"contract", "expiry", "expiration", "delivery", "maturity", "kontrakt"}
+_CONTRACT_WORDS = "contract|expiry|expiration|delivery|maturity|kontrakt"
 
 
 def roll_rows(contracts: np.ndarray) -> tuple[int, ...]:
@@ -25,9 +25,8 @@ def contracts_in(table: Table, options: Options) -> tuple[str, np.ndarray] | Non
     if known == "":
         return None
     by_rolls: dict[tuple[int, ...], tuple[str, np.ndarray]] = {}
-    for column in table.columns:
-        words = words_of(column.name)
-        if words & _CONTRACT_WORDS and not words & {"days", "time", "size", "value", "volume"}:
+    for column in with_word(table, _CONTRACT_WORDS):
+        if not column.has_word("days|time|size|value|volume"):
             cells = column.text.mask(column.text == "").ffill()  # it may be named where it begins
             cells = cells.fillna(options.contract) if known and options.contract else cells.bfill()
             contracts = cells.fillna("").to_numpy(str)

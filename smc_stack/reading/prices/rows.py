@@ -1,6 +1,5 @@
 """The rows of a table that make up its series: those with a value in the span, in time order."""
 
-from re import fullmatch
 from typing import NamedTuple
 
 import numpy as np
@@ -43,7 +42,7 @@ def parse_column(table: Table, column: Column, options: Options) -> ParsedColumn
     values, is_bad = table.parsed(column, ratios_only)
     has_codes = codes_are_impossible(values) if options.has_codes is None else options.has_codes
     values = without_codes(values, options, has_codes)
-    if options.missing is None and fullmatch(r"(?i)(dly|mth|dl)?retx?", column.name):
+    if options.missing is None and column.is_called("^(dly|mth|dl)?retx?$"):
         # CRSP marks why there is no return, with a letter or with a loss of over 100%.
         is_bad &= ~column.matches("[A-Z]")
         if np.isin(values[values < -1], CRSP_CODES).all():
@@ -91,7 +90,7 @@ def select_rows(
         raise InputError(
             f"{part.where(row)}: the value is infinite. Correct it, or leave the cell empty."
         )
-    part_timeline = Timeline(times[inside], time and part.columns[time.position])
+    part_timeline = Timeline(times[inside], time and part[time])
     order, remark = order_of(part, part_timeline, values[inside])
     # The earlier rows end at any fault, past which the first return would span more than it seems.
     before = before[:_ROWS_BEFORE]

@@ -13,10 +13,9 @@ from smc_stack.containers import paired
 from smc_stack.notices import warn
 from smc_stack.reading.lists.columns import split_ratios
 from smc_stack.reading.prices.values import log_moves
-from smc_stack.reading.tables.choice import first
+from smc_stack.reading.tables.choice import first, with_word
 from smc_stack.reading.tables.options import Options
 from smc_stack.reading.tables.table import Table
-from smc_stack.reading.tables.words import words_of
 from smc_stack.series import days_of, label
 
 CLEAR_RATIO = np.log(1.3)  # the prices show whether a split this large has been applied
@@ -84,7 +83,7 @@ def find_splits(
 
 def _splits_in(table: Table, prices: pd.Series) -> dict[int, float]:
     """Return the splits in a column, as Yahoo and Tiingo give them. `prices` end with its rows."""
-    column = first([c for c in table.columns if words_of(c.name) & {"split", "splits"}])
+    column = first(with_word(table, "splits?"))
     if column is None or column.has_role("close", "price") or column.kind == "missing":
         return {}
     ratios = split_ratios(table, column)

@@ -4,7 +4,7 @@ import pandas as pd
 
 from smc_stack.reading.prices.returns import Reading
 from smc_stack.reading.prices.roles import SIDE_ROLES
-from smc_stack.reading.tables.choice import with_role, without_role
+from smc_stack.reading.tables.choice import first, with_role, without_role
 
 
 def traded_prices(reading: Reading) -> pd.Series | None:
@@ -18,8 +18,8 @@ def traded_prices(reading: Reading) -> pd.Series | None:
     closes = [
         column
         for column in without_role(reading.table.numeric(), "adjusted", "return", *SIDE_ROLES)
-        if (is_adjusted and column.has_role("close", "price")) or "unadj" in column.name.lower()
+        if (is_adjusted and column.has_role("close", "price")) or column.is_called("unadj")
     ]
-    column = [*with_role(closes, "close"), *closes, reading.column][0]
+    column = first(with_role(closes, "close") or closes) or reading.column
     prices = pd.Series(abs(reading.table.floats(column, ratios_only=True)), reading.times)
     return prices[prices > 0] if closes or not prices.equals(reading.values) else None

@@ -3,13 +3,14 @@
 from collections.abc import Sequence
 from io import BytesIO
 from typing import TYPE_CHECKING
+from warnings import catch_warnings
 
 import numpy as np
 import pandas as pd
 from pyarrow import ArrowException
 
 from smc_stack.errors import InputError, check_choice
-from smc_stack.reading.tables.cells import as_array, matches
+from smc_stack.reading.tables.arrow import as_array, matches
 from smc_stack.reading.tables.grid import Grid, check_width, grid_of
 from smc_stack.reading.tables.text import ZIP, check_size
 
@@ -40,7 +41,9 @@ def read_sheets(content: bytes, only: str | None) -> dict[str, Grid]:
         if only is not None:
             check_choice("--sheet", only, names)
             names = [only]
-        sheets = list(map(book.get_sheet_by_name, names))
+        # Only the cells are needed. Newer versions ask for `load_merged_cells`, which older refuse.
+        with catch_warnings(action="ignore", category=DeprecationWarning):
+            sheets = list(map(book.get_sheet_by_name, names))
         check_size(sum(8 * sheet.total_height * sheet.total_width for sheet in sheets))
         return {sheet.name: _sheet_grid(sheet) for sheet in sheets}
     except CalamineError as error:

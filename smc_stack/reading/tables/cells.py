@@ -1,4 +1,4 @@
-"""Columns of text as Arrow arrays, and the kind of value in a cell or a column.
+"""The kind of value in a cell or a column.
 
 A file may have thousands of columns, so whatever looks at all of them does so in one call.
 """
@@ -9,44 +9,14 @@ from functools import lru_cache
 from re import fullmatch
 
 import numpy as np
-import pandas as pd
 import pyarrow as pa
-from pyarrow import ChunkedArray, concat_arrays, large_string
-from pyarrow.compute import binary_length, greater_equal, less, match_substring_regex
+from pyarrow import concat_arrays
 
+from smc_stack.reading.tables.arrow import matches, matches_word
 from smc_stack.reading.tables.dates import looks_like_date
 from smc_stack.reading.tables.numbers import MISSING, looks_numeric
 
-TEXT = pd.StringDtype("pyarrow")
 _PLAIN_NUMBER = r"^[-+]?[$€£]?(\d*|\d{1,3}([., ]\d{3})+)[.,]?\d+([eE][-+]?\d+)?%?$"
-
-
-def as_array(cells: Sequence[str] | pd.Series) -> pa.Array:
-    """Return text cells as one contiguous Arrow array."""
-    array = pa.array(cells, large_string())
-    return array.combine_chunks() if isinstance(array, ChunkedArray) else array
-
-
-def as_series(array: pa.Array) -> pd.Series:
-    """Return an Arrow array of text as a pandas Series, without copying it."""
-    return pd.Series(array, dtype=TEXT)
-
-
-def matches(array: pa.Array, pattern: str) -> np.ndarray:
-    """Return a boolean mask of the cells that contain a match of a regular expression."""
-    return np.array(match_substring_regex(array, pattern))
-
-
-def matches_word(array: pa.Array, pattern: str) -> np.ndarray:
-    """Return `matches` for a pattern that fits no cell that starts with a digit, but faster."""
-    mask = np.array(less(array, "0")) | np.array(greater_equal(array, ":"))  # ":" follows "9"
-    mask[mask] = matches(array.filter(mask), pattern)
-    return mask
-
-
-def is_empty(array: pa.Array) -> np.ndarray:
-    """Return a boolean mask of the cells that are empty strings."""
-    return binary_length(array).to_numpy() == 0
 
 
 @lru_cache(maxsize=4096)
@@ -54,7 +24,8 @@ def kind_of(cell: str) -> str:
     """Return "date", "number", "text" or "missing", according to what one cell looks like."""
     if fullmatch(MISSING, cell):
         return "missing"
-    if fullmatch(r"\d+[.,]\d+[eE]-\d+", cell):  # 6.5E-01 has the three parts of a date
+    # Plain numbers are the quickest to tell, and 6.5E-01 has the three parts of a date.
+    if fullmatch(r"-?\d+(\.\d+)?|\d+[.,]\d+[eE]-\d+", cell):
         return "number"
     if looks_like_date(cell):
         return "date"
@@ -62,8 +33,8 @@ def kind_of(cell: str) -> str:
 
 
 def has_number(cells: Iterable[str]) -> bool:
-    """Return whether any of these cells is a number. Plain ones are the quickest to tell."""
-    return any(fullmatch(r"-?\d+(\.\d+)?", cell) or kind_of(cell) == "number" for cell in cells)
+    """Return whether any of these cells is a number."""
+    return "number" in map(kind_of, cells)
 
 
 def usual_kinds(columns: Sequence[pa.Array]) -> list[str]:

@@ -1,7 +1,7 @@
 """Choosing the column that plays a part, asking if several could, and saying which was used."""
 
 import re
-from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 
 from smc_stack.containers import not_in
@@ -9,9 +9,9 @@ from smc_stack.errors import InputError
 from smc_stack.reading.tables.table import Column
 
 
-def called(columns: Sequence[Column], pattern: str) -> list[Column]:
+def called(columns: Iterable[Column], pattern: str) -> list[Column]:
     """Return the columns in whose names a regular expression is found, in any case."""
-    return [column for column in columns if re.search(f"(?i){pattern}", column.name)]
+    return [column for column in columns if column.is_called(pattern)]
 
 
 def not_called(columns: Sequence[Column], pattern: str) -> list[Column]:
@@ -19,34 +19,39 @@ def not_called(columns: Sequence[Column], pattern: str) -> list[Column]:
     return other_than(columns, *called(columns, pattern))
 
 
-def of_kind(columns: Sequence[Column], *kinds: str) -> list[Column]:
+def with_word(columns: Iterable[Column], words: str) -> list[Column]:
+    """Return the columns whose names have any of these words, as in "date|datum"."""
+    return [column for column in columns if column.has_word(words)]
+
+
+def of_kind(columns: Iterable[Column], *kinds: str) -> list[Column]:
     """Return the columns whose cells are mostly of one of these kinds, such as "number"."""
     return [column for column in columns if column.kind in kinds]
 
 
-def with_role(columns: list[Column], *roles: str) -> list[Column]:
+def with_role(columns: Iterable[Column], *roles: str) -> list[Column]:
     """Return the columns whose names suggest any of these roles, such as "close"."""
     return [column for column in columns if column.has_role(*roles)]
 
 
-def without_role(columns: list[Column], *roles: str) -> list[Column]:
+def without_role(columns: Iterable[Column], *roles: str) -> list[Column]:
     """Return the columns whose names suggest none of these roles."""
     return [column for column in columns if not column.has_role(*roles)]
 
 
-def other_than(columns: Sequence[Column], *excluded: Column | None) -> list[Column]:
+def other_than(columns: Iterable[Column], *excluded: Column | None) -> list[Column]:
     """Return the columns without the excluded ones."""
     return not_in(columns, excluded)
 
 
-def without_blanks(columns: Sequence[Column]) -> list[Column]:
+def without_blanks(columns: Iterable[Column]) -> list[Column]:
     """Return the columns that have a header or any cells."""
     return [column for column in columns if column.labels or column.kind != "missing"]
 
 
-def first(columns: Sequence[Column]) -> Column | None:
+def first(columns: Iterable[Column]) -> Column | None:
     """Return the first of the columns, or None if there is none."""
-    return columns[0] if columns else None
+    return next(iter(columns), None)
 
 
 def sole(
@@ -69,12 +74,12 @@ def sole(
     return distinct[0]
 
 
-def column_names(columns: Sequence[Column]) -> list[str]:
+def column_names(columns: Iterable[Column]) -> list[str]:
     """Return each column's name."""
     return [column.name for column in columns]
 
 
-def quoted(columns: Sequence[Column]) -> str:
+def quoted(columns: Iterable[Column]) -> str:
     """Return the columns' names as a list for a message."""
     return ", ".join(repr(column.name) for column in columns)
 

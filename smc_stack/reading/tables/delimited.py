@@ -11,7 +11,7 @@ from pyarrow import ArrowInvalid, concat_tables, large_string
 from pyarrow.csv import ConvertOptions, InvalidRow, ParseOptions, ReadOptions, read_csv
 
 from smc_stack.errors import InputError
-from smc_stack.reading.tables.cells import as_array, matches
+from smc_stack.reading.tables.arrow import as_array, matches
 from smc_stack.reading.tables.grid import Grid, check_width, grid_of
 
 SEPARATORS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": "spaces"}

@@ -8,7 +8,7 @@ from pyarrow import concat_arrays
 from pyarrow.compute import replace_substring_regex, utf8_trim_whitespace
 
 from smc_stack.errors import InputError
-from smc_stack.reading.tables.cells import matches
+from smc_stack.reading.tables.arrow import matches, take
 
 MOST_COLUMNS = 25_000
 
@@ -30,11 +30,8 @@ class Grid(NamedTuple):
         return [column[index].as_py() for column in self.columns]
 
     def take(self, rows: np.ndarray) -> "Grid":
-        """Return a grid of only these rows, whose positions must ascend."""
-        if len(rows) and rows[-1] - rows[0] + 1 == len(rows):  # a slice copies nothing
-            columns = [column.slice(rows[0], len(rows)) for column in self.columns]
-        else:
-            columns = [column.take(rows) for column in self.columns]
+        """Return a grid of only the rows at these positions."""
+        columns = [take(column, rows) for column in self.columns]
         return self._replace(columns=columns, lines=self.lines[rows], widths=self.widths[rows])
 
 

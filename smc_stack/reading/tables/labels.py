@@ -15,6 +15,11 @@ Labels = list[tuple[str, ...]]
 _MOST_HEADER_ROWS = 4
 
 
+def as_labels(names: list[str]) -> Labels:
+    """Return the labels in a header of one row."""
+    return [(from_text(name),) if name else () for name in names]
+
+
 def header_labels(grid: Grid, first: int, needed: list[int]) -> Labels:
     """Return the labels in the header rows above the row `first`, where the data start.
 
@@ -82,5 +87,5 @@ def commented_labels(grid: Grid, comments: np.ndarray) -> Labels:
         text = " ".join(cells).strip()
         for names in (cells, re.split(r"[\s,;]+", text)):
             if len(names) == width and all(names[1:]) and re.search(r"\w", text):
-                return [(from_text(name),) if name else () for name in names]
+                return as_labels(names)
     return [()] * width

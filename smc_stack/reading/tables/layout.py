@@ -13,7 +13,8 @@ import pyarrow.compute as pc
 
 from smc_stack.errors import InputError
 from smc_stack.notices import warn
-from smc_stack.reading.tables.cells import is_empty, kind_of, matches, matches_word, usual_kinds
+from smc_stack.reading.tables.arrow import is_empty, matches, matches_word
+from smc_stack.reading.tables.cells import kind_of, usual_kinds
 from smc_stack.reading.tables.grid import Grid
 from smc_stack.reading.tables.labels import commented_labels, header_labels
 from smc_stack.reading.tables.numbers import MISSING
@@ -199,8 +200,7 @@ class _RowClassifier:
             return []
         # The first column of numbers may only count the rows.
         values = self.columns[self.numeric[:2][-1]][first:last]
-        is_worded = matches_word(values, r"^[^-+.,($\d]")
-        is_worded[is_worded] = ~matches(values.filter(is_worded), f"^{MISSING}$")
+        is_worded = matches_word(values, r"^[^-+.,($\d]") & ~matches_word(values, f"^{MISSING}$")
         if header:
             is_worded |= np.array(pc.equal(self.columns[0][first:last], header[0]))
         headers = []

@@ -1,7 +1,7 @@
 """The column that a user means by a name or a position."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable
 
 from smc_stack.errors import InputError, first_few, unknown
 from smc_stack.reading.tables.choice import column_names
@@ -13,7 +13,7 @@ def find(table: Table, name: str | int) -> list[Column]:
     """Return the columns with this name, matched exactly or loosely, or at this position from 1."""
     for simplify in (str, lambda text: re.sub(r"[\s_<>-]", "", fold(text))):
         wanted = simplify(str(name).strip())
-        named = [c for c in table.columns if wanted in map(simplify, (c.name, *c.labels))]
+        named = [c for c in table if wanted in map(simplify, (c.name, *c.labels))]
         if named:
             return named
     return table.columns[int(wanted) - 1 : int(wanted)] if wanted.isdecimal() else []
@@ -23,7 +23,7 @@ def matching(table: Table, name: str | int) -> list[Column]:
     """Return the columns with this name or position, or raise `InputError` if there is none."""
     if columns := find(table, name):
         return columns
-    error = unknown("column", name, column_names(table.columns))
+    error = unknown("column", name, column_names(table))
     raise InputError(f"{error}{encoding_hint(table)}")
 
 
@@ -41,11 +41,11 @@ def only(table: Table, name: str | int) -> Column:
 def encoding_hint(table: Table) -> str:
     """Return advice to give --encoding if a guessed encoding may have garbled the names, or ""."""
     is_guess = table.separator and not table.form.startswith("utf")
-    if is_guess and not all(column.name.isascii() for column in table.columns):
+    if is_guess and not all(column.name.isascii() for column in table):
         return " If these names are garbled, give the file's --encoding, such as gbk or cp1250."
     return ""
 
 
-def listing(columns: Sequence[Column]) -> str:
+def listing(columns: Iterable[Column]) -> str:
     """Return the names of up to twelve columns, as a list for a message."""
     return first_few([repr(column.name) for column in columns], 12)

@@ -5,11 +5,11 @@ from re import fullmatch
 
 import numpy as np
 import pandas as pd
-import pyarrow as pa
 from pyarrow import ArrowInvalid
-from pyarrow.compute import match_substring_regex, replace_substring_regex
+from pyarrow.compute import replace_substring_regex
 
 from smc_stack.arrays import nans
+from smc_stack.reading.tables.arrow import as_array, as_series, matches
 
 MISSING = (
     r"(?i:|\.+|[-–—?]+|n/?a|n\.a\.?|n/?d|nan|<na>|nat|null|none|nil|missing|#n/?a.*|#nv|#n/d|\\n)"  # noqa: RUF001
@@ -32,7 +32,7 @@ def looks_numeric(cell: str) -> bool:
 def whole_matches(cells: pd.Series, pattern: str) -> np.ndarray:
     """Return a mask of the cells whose whole text matches a regular expression."""
     # pandas 2.2's fullmatch anchors only the first and the last of a pattern's alternatives.
-    return np.array(match_substring_regex(pa.array(cells, pa.large_string()), f"^(?:{pattern})$"))
+    return matches(as_array(cells), f"^(?:{pattern})$")
 
 
 def all_match(cells: pd.Series, pattern: str) -> bool:
@@ -47,7 +47,7 @@ def missing(cells: pd.Series) -> np.ndarray:
 
 def _strip_symbols(cells: pd.Series) -> pd.Series:
     """Return the cells without currency and percent signs, and with a plain leading minus."""
-    text = pa.array(cells)
+    text = as_array(cells)
     for pattern, replacement in (
         (rf"[{_MINUS}]", "-"),
         (r"∞|(?i:inf(inity)?)$", "inf"),
@@ -55,7 +55,7 @@ def _strip_symbols(cells: pd.Series) -> pd.Series:
         (rf"^([-+]?){_CURRENCY}[{_SPACES}]*|[{_SPACES}]*(?:%|{_CURRENCY})$", r"\1"),
     ):
         text = replace_substring_regex(text, pattern, replacement)
-    return pd.Series(text, dtype=cells.dtype)
+    return as_series(text)
 
 
 def _are_numbers(cells: pd.Series, decimal: str) -> np.ndarray:
@@ -89,22 +89,21 @@ def parse(cells: pd.Series, decimal: str) -> tuple[np.ndarray, np.ndarray]:
     Missing and invalid cells become NaN, and percentages are divided by 100.
     """
     if decimal == ".":
+        none = np.zeros(len(cells), bool)
         with suppress(ArrowInvalid):  # most columns need no search for missing values
-            return _cast(cells, np.zeros(len(cells), bool)), np.zeros(len(cells), bool)
-    absent = missing(cells)
-    if decimal == ".":
+            return _cast(cells, skipped=none), none
         with suppress(ArrowInvalid):
-            return _cast(cells, absent), np.zeros_like(absent)
+            return _cast(cells, skipped=missing(cells)), none
     bare = _strip_symbols(cells)
     valid = _are_numbers(bare, decimal)
     plain = bare.str.replace(rf"[^-+\d{decimal}eEinf]", "", regex=True).str.replace(",", ".")
     percent = cells.str.contains("%", regex=False).to_numpy(bool)
-    return _cast(plain, ~valid) / np.where(percent, 100, 1), ~valid & ~absent
+    return _cast(plain, ~valid) / np.where(percent, 100, 1), ~valid & ~missing(cells)
 
 
 def _cast(cells: pd.Series, skipped: np.ndarray) -> np.ndarray:
     """Convert plain numeric text to floats, with NaN for the `skipped` cells."""
     # Not if_else with a null: in older pyarrow that fills a slice's last cells with stray bytes.
     values = nans(len(cells))
-    values[~skipped] = pa.array(cells).filter(~skipped).cast("float64")
+    values[~skipped] = as_array(cells).filter(~skipped).cast("float64")
     return values

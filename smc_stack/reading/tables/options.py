@@ -90,3 +90,7 @@ class Options:
             raise InputError(
                 f"--missing takes numbers, as in --missing=-999,0, or none; not {self.missing!r}."
             ) from None
+
+
+INFERRED = Options()
+"""The options with which everything is inferred from the data."""

@@ -6,7 +6,8 @@ from statistics import mode
 
 import numpy as np
 
-from smc_stack.reading.tables.cells import is_empty, kind_of, matches
+from smc_stack.reading.tables.arrow import is_empty, matches
+from smc_stack.reading.tables.cells import kind_of
 from smc_stack.reading.tables.grid import Grid
 
 Faults = dict[int, str]
@@ -25,8 +26,6 @@ def wrong_widths(body: Grid) -> Faults:
     wrong = list(np.flatnonzero(widths > width)[:_MOST_LINES])
     if is_short.any() and not is_empty(body.columns[-1])[widths == width].any():
         wrong += _misaligned_short_rows(body, is_short)
-    if not wrong:
-        return {}
     usual = mode(widths[:10_000])
     return {
         body.lines[row]: (

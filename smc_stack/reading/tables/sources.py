@@ -13,6 +13,7 @@ from pandas.api.types import is_datetime64_any_dtype, is_numeric_dtype
 
 from smc_stack.aliases import TableSource
 from smc_stack.errors import InputError, errors_about
+from smc_stack.reading.tables.arrow import TEXT, as_array
 from smc_stack.reading.tables.binary import (
     PARQUET,
     WORKBOOK,
@@ -20,12 +21,12 @@ from smc_stack.reading.tables.binary import (
     read_sheets,
     sheet_of_data,
 )
-from smc_stack.reading.tables.cells import TEXT, as_array, usual_kinds
+from smc_stack.reading.tables.cells import usual_kinds
 from smc_stack.reading.tables.dates import looks_like_date
 from smc_stack.reading.tables.delimited import SEPARATORS, split_text
 from smc_stack.reading.tables.grid import Grid, check_width
 from smc_stack.reading.tables.layout import table_by_values
-from smc_stack.reading.tables.options import Options
+from smc_stack.reading.tables.options import INFERRED, Options
 from smc_stack.reading.tables.table import Column, Table
 from smc_stack.reading.tables.text import decode, read_bytes
 from smc_stack.series import from_polars, has_dates
@@ -62,7 +63,7 @@ def about(source: object) -> AbstractContextManager[None]:
 
 
 def read_table(
-    source: "TableSource | Table", options: Options, vocabulary: Vocabulary = SERIES
+    source: "TableSource | Table", options: Options = INFERRED, vocabulary: Vocabulary = SERIES
 ) -> Table:
     """Read text, a workbook, a Parquet file or Python data as a table of named columns.
 

@@ -1,6 +1,7 @@
 """A table of named columns, whose cells are parsed as numbers on request."""
 
-from collections.abc import Sequence
+import re
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -11,11 +12,12 @@ from pyarrow import concat_arrays
 
 from smc_stack.errors import InputError, first_true
 from smc_stack.reading.tables import numbers
-from smc_stack.reading.tables.cells import TEXT, as_series, usual_kinds
+from smc_stack.reading.tables.arrow import TEXT, as_series, take
+from smc_stack.reading.tables.cells import usual_kinds
 from smc_stack.reading.tables.labels import Labels
 from smc_stack.reading.tables.numbers import decimal_mark, looks_numeric, whole_matches
 from smc_stack.reading.tables.shapes import Faults
-from smc_stack.reading.tables.words import roles_of
+from smc_stack.reading.tables.words import mentions, roles_of, words_of
 from smc_stack.series import label
 
 
@@ -37,6 +39,11 @@ class Column:
         return " ".join(self.labels) or str(self.position + 1)
 
     @property
+    def words(self) -> str:
+        """The words of the name without any digits, so that Date2 is a date."""
+        return " ".join(words_of(self.name))
+
+    @property
     def is_text(self) -> bool:
         return isinstance(self.data, pa.Array)
 
@@ -47,7 +54,7 @@ class Column:
     @cached_property
     def text(self) -> pd.Series:
         """The cells as text, which is empty where they are missing."""
-        return self.cells if self.is_text else self.cells.astype(TEXT).fillna("")
+        return self.cells.astype(TEXT).fillna("")
 
     @cached_property
     def decimal(self) -> str | None:
@@ -64,9 +71,16 @@ class Column:
 
     def take(self, rows: np.ndarray) -> "Column":
         """Return the column with only the rows at these positions."""
-        is_run = len(rows) > 1 and (np.diff(rows) == 1).all()  # which needs no copy
-        data = self.data[rows[0] : rows[-1] + 1] if is_run else self.data.take(rows)
+        data = take(self.data, rows)
         return replace(self, data=data if self.is_text else data.reset_index(drop=True))
+
+    def is_called(self, pattern: str) -> bool:
+        """Return whether a regular expression is found in the name, in any case."""
+        return bool(re.search(f"(?i){pattern}", self.name))
+
+    def has_word(self, words: str) -> bool:
+        """Return whether the name has any of these words, which are written as in "date|datum"."""
+        return mentions(self.words, words)
 
     def has_role(self, *roles: str) -> bool:
         """Return whether the name suggests any of these roles among prices, such as "close"."""
@@ -82,7 +96,10 @@ def text_columns(labels: Labels, cells: list[pa.Array]) -> list[Column]:
 
 @dataclass(frozen=True)
 class Table:
-    """The rows of data in a file or in Python data, without any titles or footers."""
+    """The rows of data in a file or in Python data, without any titles or footers.
+
+    To iterate over a table gives its columns.
+    """
 
     columns: list[Column]
     lines: pd.Index
@@ -108,6 +125,13 @@ class Table:
     )
     """The columns that have been parsed, since the search for bars reads each many times."""
 
+    def __iter__(self) -> Iterator[Column]:
+        return iter(self.columns)
+
+    def __getitem__(self, column: Column) -> Column:
+        """Return this table's rows of a column of the table from which they were taken."""
+        return self.columns[column.position]
+
     @property
     def n_rows(self) -> int:
         return len(self.lines)
@@ -120,10 +144,9 @@ class Table:
         """Return the table with only the rows at these positions, in this order."""
         if np.array_equal(rows, np.arange(self.n_rows)):
             return self
-        rows = np.asarray(rows, int)
         return replace(
             self,
-            columns=[column.take(rows) for column in self.columns],
+            columns=[column.take(rows) for column in self],
             lines=self.lines[rows],
             decimal=self.decimal or self._inferred_decimal,
         )
@@ -132,7 +155,7 @@ class Table:
         """Return the columns of numbers, or those with one of these roles if any are given."""
         return [
             column
-            for column in self.columns
+            for column in self
             if column.kind == "number" and (not roles or column.has_role(*roles))
         ]
 

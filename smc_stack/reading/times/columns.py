@@ -8,7 +8,7 @@ import pandas as pd
 
 from smc_stack.errors import InputError
 from smc_stack.notices import warn
-from smc_stack.reading.tables.choice import of_kind
+from smc_stack.reading.tables.choice import first, of_kind
 from smc_stack.reading.tables.lookup import find, only
 from smc_stack.reading.tables.table import Column, Table
 from smc_stack.reading.tables.words import roles_of, words_of
@@ -31,7 +31,7 @@ _WORDED_DATE = (
 )
 
 
-def with_time(table: Table, name: str | None) -> tuple[Table, Column | None]:
+def with_time(table: Table, name: str | None = None) -> tuple[Table, Column | None]:
     """Return the table with its dates gathered in one column, and that column or None.
 
     `name` is the user's choice of column: None to detect it, or "none" to do without.
@@ -48,13 +48,13 @@ def time_column(table: Table) -> Column | None:
     A column that looks like dates is chosen even if it cannot be parsed, so that the user is told
     why.
     """
-    if dated := of_kind(table.columns, "date"):
-        return max(dated, key=_fitness_as_times) if len(dated) > 1 else dated[0]
+    if dated := of_kind(table, "date"):
+        return max(dated, key=_fitness_as_times)
     if len(table.columns) < 2:
         return None
     named = [
         column
-        for column in table.columns
+        for column in table
         if column.has_role("time") and (not column.has_role(*_VALUE_ROLES) or is_timestamp(column))
     ]
     if named:
@@ -64,8 +64,8 @@ def time_column(table: Table) -> Column | None:
     numbered = of_kind(table.columns[:20], "number")
     unnamed = [c for c in numbered if not c.labels and any(other.labels for other in numbered)]
     leading = numbered[:-1][: 2 if numbered and is_counter(numbered[0]) else 1]
-    return next(filter(_holds_numeric_times, leading + unnamed), None) or next(
-        filter(_looks_like_dates, table.columns[:-1][:3] + unnamed), None
+    return first(filter(_holds_numeric_times, leading + unnamed)) or first(
+        filter(_looks_like_dates, table.columns[:-1][:3] + unnamed)
     )
 
 
@@ -79,9 +79,9 @@ def is_counter(column: Column) -> bool:
     steps = np.diff(values) * np.sign(values[-1] - values[0])
     if len(values) < 3 or (values % 1).any() or not (steps > 0).all():
         return False
-    is_unnamed = column.position == 0 and fullmatch(r"(?i)1|x|index|unnamed.*", column.name)
+    is_unnamed = column.position == 0 and column.is_called("^(1|x|index|unnamed.*)$")
     is_even = len(values) > 9 and np.ptp(steps) == 0
-    return bool(is_unnamed or is_even or np.mean(steps == 1) > 0.7)
+    return is_unnamed or is_even or np.mean(steps == 1) > 0.7
 
 
 def without_counters(columns: list[Column]) -> list[Column]:
@@ -151,7 +151,7 @@ def warn_of_other_dates(table: Table, time: Column | None) -> None:
     """Warn if neither names nor values say which of two different columns dates the rows."""
     if time is None or _names_only_a_time(time):
         return
-    for column in of_kind(table.columns, "date"):
+    for column in of_kind(table, "date"):
         is_rival = column.cells.nunique() > 0.9 * time.cells.nunique()
         if is_rival and not column.cells.equals(time.cells):
             warn(
@@ -169,7 +169,7 @@ def rough_order(table: Table, time: Column | None) -> np.ndarray | None:
         with suppress(InputError):
             times = time.cells
             if times.dtype.kind != "M":
-                times, _ = parse(time.text, table.where)
+                times, _ = parse(time.text, table)
             return np.asarray(times.argsort(kind="stable"))
     return None
 

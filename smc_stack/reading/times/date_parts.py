@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from smc_stack.containers import map_values
-from smc_stack.reading.tables.cells import TEXT, as_array
+from smc_stack.reading.tables.arrow import TEXT, as_array
 from smc_stack.reading.tables.choice import first, of_kind
 from smc_stack.reading.tables.dates import full_year
 from smc_stack.reading.tables.numbers import all_match
@@ -36,7 +36,7 @@ def starts_with_integers(column: Column) -> bool:
 
 def with_joined_dates(table: Table) -> Table:
     """Return the table with any separate year, month and day columns merged into one of dates."""
-    if of_kind(table.columns, "date"):
+    if of_kind(table, "date"):
         return table
     integers = [
         column
@@ -51,7 +51,7 @@ def with_joined_dates(table: Table) -> Table:
         stamps = left + "/" + middle + "/" + right
     else:
         return table
-    columns = [replace(c, kind="missing", labels=()) if c in parts else c for c in table.columns]
+    columns = [replace(c, kind="missing", labels=()) if c in parts else c for c in table]
     position = min(column.position for column in parts)
     columns[position] = Column(
         labels=("year, month and day",),
@@ -118,8 +118,8 @@ def times_of_day(
         if all_match(column.cells.head(50), TIME_OF_DAY):
             return column.cells, None
         cells = plain_digits(column.cells)
-        if "time" in column.name.lower() and all_match(cells, r"\d{1,6}"):
+        if column.is_called("time") and all_match(cells, r"\d{1,6}"):
             digits = 6 if cells.str.len().max() > 4 else digits or 4
-            cells = cells.str.zfill(digits)
-            return cells.str[:2] + ":" + cells.str[2:4] + ":" + cells.str[4:].str.zfill(2), digits
+            hhmmss = cells.str.zfill(digits).str.ljust(6, "0")
+            return hhmmss.str.replace("(..)(..)(..)", r"\1:\2:\3", regex=True), digits
     return None, None

@@ -15,9 +15,10 @@ from pyarrow import ArrowInvalid
 from pyarrow.compute import extract_regex
 
 from smc_stack.errors import InputError, first_true
-from smc_stack.reading.tables.cells import as_array, as_series
+from smc_stack.reading.tables.arrow import as_array, as_series
 from smc_stack.reading.tables.dates import CLOCK, ORDERS, TAIWANESE_DATE, YEAR_FIRST, parse_day
 from smc_stack.reading.tables.numbers import all_match, whole_matches
+from smc_stack.reading.tables.table import Table
 from smc_stack.reading.times.numeric import (
     COMPACT,
     EPOCH_UNITS,
@@ -40,8 +41,6 @@ _GROUPED = "[0-9]{1,3}([., \u00a0\u202f][0-9]{3})+"
 _NAMED_MONTH = r"[^\W\d_]{3,9}\W{1,2}\d\d"
 _DECIMAL_MONTH = r"(1[6-9]|2[01])\d\d[.,](0[1-9]|1[012]?)"
 _ERAS = {"Taiwanese years": 1911, "Buddhist years": -543}
-Locate = Callable[[int], str]
-"""A function from a row's position to its label in a message, such as "Line 12"."""
 
 
 class DateError(InputError):
@@ -54,12 +53,12 @@ class DateError(InputError):
 
 def parse(
     cells: pd.Series,
-    where: Locate,
+    table: Table,
     date_format: str | None = None,
     hint: str | None = None,
     zone: str | None = None,
 ) -> tuple[pd.Index, str]:
-    """Parse a column of cells as times, and return them with the name of their format.
+    """Return the times in a cell of each of a table's rows, and the name of their format.
 
     `date_format` is the user's. Without a `zone` to convert to, daily rows keep their dates.
     """
@@ -72,11 +71,11 @@ def parse(
         cells = local.fillna(cells)
         offsets = _map_unique(marks.fillna("+00"), _offset_minutes, "timedelta64[m]")
     if date_format:
-        times = _from_format(cells, date_format.replace("%z", "").strip(), where)
+        times = _from_format(cells, date_format.replace("%z", "").strip(), table)
     elif _first_matches(cells, r"\d+([.,]\d+)?([eE]\+?\d+)?"):
-        return _from_numbers(cells, where, hint)
+        return _from_numbers(cells, table, hint)
     else:
-        times, date_format = _from_text(cells, where, hint)
+        times, date_format = _from_text(cells, table, hint)
     if offsets is not None:
         times = wall_clock(times)
         # Daily bars are stamped at local midnight, and converting those would move their dates.
@@ -109,11 +108,7 @@ def _from_months(
     if date_format is None and _first_matches(cells, _NAMED_MONTH):
         name = "month and year"
         cells = "1 " + cells
-    elif (
-        date_format in (None, "%Y.%m", "%Y,%m")
-        and _first_matches(cells, _DECIMAL_MONTH)
-        and all_match(cells, _DECIMAL_MONTH)
-    ):
+    elif date_format in (None, "%Y.%m", "%Y,%m") and all_match(cells, _DECIMAL_MONTH):
         name = "decimal months"
         if hint != name and not (cells.str.len() == 7).any():
             return None
@@ -126,7 +121,7 @@ def _from_months(
     return (pd.DatetimeIndex(months), name) if is_proved and not np.isnat(months).any() else None
 
 
-def _from_format(cells: pd.Series, date_format: str, where: Locate) -> pd.DatetimeIndex:
+def _from_format(cells: pd.Series, date_format: str, table: Table) -> pd.DatetimeIndex:
     """Parse cells in the format that the user gave, or raise for one that does not fit."""
     try:
         times = _in_format(cells, date_format)
@@ -134,7 +129,8 @@ def _from_format(cells: pd.Series, date_format: str, where: Locate) -> pd.Dateti
         raise InputError(f"--date-format {date_format} cannot be used: {error}") from None
     if (row := first_true(times.isna())) is not None:
         raise DateError(
-            f"{where(row)}: '{cells.iloc[row]}' does not match --date-format {date_format}.", row
+            f"{table.where(row)}: '{cells.iloc[row]}' does not match --date-format {date_format}.",
+            row,
         )
     return times
 
@@ -152,12 +148,12 @@ def _in_format(cells: pd.Series, date_format: str) -> pd.DatetimeIndex:
     return pd.DatetimeIndex(pd.to_datetime(cells, format=date_format, errors="coerce")) + clocks
 
 
-def _from_numbers(cells: pd.Series, where: Locate, hint: str | None) -> tuple[pd.Index, str]:
+def _from_numbers(cells: pd.Series, table: Table, hint: str | None) -> tuple[pd.Index, str]:
     """Parse numbers as compact dates, epoch times, Excel's serial numbers or row numbers."""
     values = _as_numbers(cells)
     were_row_numbers = hint == "row numbers"
     if not were_row_numbers and (candidates := candidate_times(values, hint)):
-        return _unambiguous(candidates, cells, where, "The dates are")
+        return _unambiguous(candidates, cells, table, "The dates are")
     are_whole = not (values % 1).any()
     if are_whole and (were_row_numbers or values.min() <= 1 or values.max() < 10_000):
         return pd.Index(values.astype(np.int64)), "row numbers"
@@ -169,17 +165,17 @@ def _from_numbers(cells: pd.Series, where: Locate, hint: str | None) -> tuple[pd
         else abs(np.log(np.maximum(values, 1) / typical)) < 1.5
         for name in candidate_times(np.array([typical]))
     ]
-    raise _unreadable_date_error(cells, fits, where)
+    raise _unreadable_date_error(cells, fits, table)
 
 
-def _from_text(cells: pd.Series, where: Locate, hint: str | None) -> tuple[pd.Index, str]:
+def _from_text(cells: pd.Series, table: Table, hint: str | None) -> tuple[pd.Index, str]:
     """Parse dates and any times of day, in the one order of day, month and year that fits."""
     if re.match(r"(?!25)\d{4}-\d\d-\d\d", cells.iloc[0]):  # the year 25.. is Buddhist
         with suppress(ArrowInvalid):
             return pd.DatetimeIndex(as_array(cells).cast("timestamp[us]").to_pandas()), "ISO"
     day, clock, utc_mark = (part.fillna("") for part in _regex_groups(cells, _DAY_CLOCK_ZONE))
     if _first_matches(cells, rf"\d{{5,8}} {CLOCK}"):
-        days, name = _from_numbers(day, where, hint)
+        days, name = _from_numbers(day, table, hint)
         by_order = {} if name == "row numbers" else {name: days}
     else:
         by_order = _days_in_each_order(day, hint)
@@ -187,7 +183,7 @@ def _from_text(cells: pd.Series, where: Locate, hint: str | None) -> tuple[pd.In
     candidates = {name: days + clocks for name, days in by_order.items()}
     valid = {name: times for name, times in candidates.items() if not times.hasnans}
     if not valid:
-        raise _unreadable_date_error(cells, map(pd.notna, candidates.values()), where)
+        raise _unreadable_date_error(cells, map(pd.notna, candidates.values()), table)
     if hint in valid:
         valid = {hint: valid[hint]}
     # A two-digit year comes first only if the rows' order shows it.
@@ -197,7 +193,7 @@ def _from_text(cells: pd.Series, where: Locate, hint: str | None) -> tuple[pd.In
             del valid[YEAR_FIRST]
         elif len(in_order) == 1:
             valid = {YEAR_FIRST: valid[YEAR_FIRST]}
-    times, name = _unambiguous(valid, cells, where, "Day and month are")
+    times, name = _unambiguous(valid, cells, table, "Day and month are")
     return times.tz_localize("UTC" if (utc_mark != "").any() else None), name
 
 
@@ -222,7 +218,7 @@ def _era_of(cells: pd.Series) -> str:
 
 
 def _unambiguous(
-    candidates: Candidates, cells: pd.Series, where: Locate, subject: str
+    candidates: Candidates, cells: pd.Series, table: Table, subject: str
 ) -> tuple[pd.DatetimeIndex, str]:
     """Return the first format's times and name, or raise if another reads any cell differently."""
     (name, times), *rivals = candidates.items()
@@ -235,15 +231,15 @@ def _unambiguous(
             if not re.match(r"[^:]*\d{4}", cell):
                 formats = formats.replace("Y", "y")
             raise InputError(
-                f"{subject} ambiguous through the whole file. {where(row)}: '{cell}' may be "
-                f"{times[row].date()} or {rival_times[row].date()}. Settle it with --date-format "
-                f"{formats}."
+                f"{subject} ambiguous through the whole file. {table.where(row)}: '{cell}' "
+                f"may be {times[row].date()} or {rival_times[row].date()}. Settle it with "
+                f"--date-format {formats}."
             )
     return times, name
 
 
 def _unreadable_date_error(
-    cells: pd.Series, fits: Iterable[np.ndarray], where: Locate
+    cells: pd.Series, fits: Iterable[np.ndarray], table: Table
 ) -> InputError:
     """Return the error for the first cell that the best format cannot parse.
 
@@ -253,13 +249,13 @@ def _unreadable_date_error(
     row = int(best.argmin())
     if best.mean() >= 0.5:
         return DateError(
-            f"{where(row)}: '{cells.iloc[row]}' is not a date like those on the other lines. "
-            "Correct or remove the line, or give --date-format.",
+            f"{table.where(row)}: '{cells.iloc[row]}' is not a date like those on the other "
+            "lines. Correct or remove the line, or give --date-format.",
             row,
         )
     return InputError(
-        f"{where(row)}: '{cells.iloc[row]}' looks like a date, but cannot be read as one. Give its "
-        "layout with --date-format; or, if the rows are oldest first, do without dates: "
+        f"{table.where(row)}: '{cells.iloc[row]}' looks like a date, but cannot be read as one. "
+        "Give its layout with --date-format; or, if the rows are oldest first, do without dates: "
         "--date-column none."
     )
 

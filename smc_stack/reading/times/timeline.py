@@ -8,7 +8,7 @@ import pandas as pd
 
 from smc_stack.errors import InputError, first_true
 from smc_stack.notices import warn
-from smc_stack.reading.tables.options import Options
+from smc_stack.reading.tables.options import INFERRED, Options
 from smc_stack.reading.tables.table import Column, Table
 from smc_stack.reading.times.columns import splitting_column
 from smc_stack.reading.times.date_parts import times_of_day
@@ -34,7 +34,7 @@ class Timeline(NamedTuple):
         return self.column is not None or clock(self.times) is not None
 
 
-def read_times(table: Table, column: Column | None, options: Options) -> Timeline:
+def read_times(table: Table, column: Column | None, options: Options = INFERRED) -> Timeline:
     """Parse a table's time column, joined with any adjacent column of times of day.
 
     Without a column, the times are the data's own index or the rows' positions.
@@ -55,7 +55,7 @@ def read_times(table: Table, column: Column | None, options: Options) -> Timelin
     else:
         clocks, digits = times_of_day(table, column, options.clock_digits)
         cells = column.text if clocks is None else plain_digits(column.text) + " " + clocks
-        times, date_format = parse(cells, table.where, options.date_format, hint, options.timezone)
+        times, date_format = parse(cells, table, options.date_format, hint, options.timezone)
     if has_dates(times):
         if not options.timezone and (days := dates_of_midnights(times, hint)) is not None:
             times = days
@@ -122,7 +122,7 @@ def _readable_times(
     while True:
         part = table.take(rows)
         try:
-            return read_times(part, time and part.columns[time.position], options), rows, bad_dates
+            return read_times(part, time and part[time], options), rows, bad_dates
         except DateError as error:
             bad_dates[rows[error.row]] = error
             if not options.has_span or len(bad_dates) > _MOST_BAD_DATES or len(rows) < 3:
@@ -164,7 +164,7 @@ def order_of(table: Table, timeline: Timeline, values: np.ndarray) -> tuple[np.n
 
 def _advice_on_repeats(table: Table, time: Column | None, share: float) -> str:
     """Say what to do about a table in which this share of the rows repeat a time."""
-    has_symbols = any(c.has_role("symbol") and c.cells.nunique() > 1 for c in table.columns)
+    has_symbols = any(c.has_role("symbol") and c.cells.nunique() > 1 for c in table)
     if has_symbols or splitting_column(table, time):
         return "For a file of several symbols, use `smc-stack panel`."
     if share > 0.1:
