@@ -31,7 +31,7 @@ def evidence(stack):
 
 def runner_and_state(stack):
     """Of the stack's first expert."""
-    return data_of(stack).spec.runners[0], data_of(stack).state.experts[0].model
+    return data_of(stack).spec.runners[0], data_of(stack).expert_states[0].model
 
 
 def draws(stack):

@@ -151,7 +151,7 @@ def check_model(
         try:
             particle_filter.check(state.chains[0], y, x_rows)
         except RowError as error:
-            raise located(stack, RowError(error.template, error.row + member.unseen_rows)) from None
+            raise located(stack, member, error) from None
 
     problems = texts([*needless_lags(stack), *look_ahead(stack)])
     low, _, high = scale_ratio = _prior_scale_ratio(particle_filter, y, x_rows, seed)
@@ -190,7 +190,7 @@ def _unfiltered(
     reader = Stack(experts, "equal", seed=seed, warmup=len(values) + 1)
     reader.update(data, x)
     stack = data_of(reader)
-    warmup = max(_WARMUP, stack.expert_set.reach if len(values) else 0)
+    warmup = max(_WARMUP, stack.reach)
     if stack.steps <= warmup:
         raise InputError(
             f"The series is shorter than the warm-up: a check needs more than {warmup} values."
@@ -234,7 +234,7 @@ def _filtered(experts: Mapping[str, object], data: Any, x: Any, seed: int) -> SM
     """Return the state of the expert's filter after all the data."""
     stack = Stack(experts, "equal", seed=seed, warmup=_WARMUP, forecasts=False)
     stack.update(data, x)
-    state = data_of(stack).state.experts[-1]
+    state = data_of(stack).expert_states[-1]
     if state.failure:
         raise InputError(f"The filter {state.failure}.")
     return state.model

@@ -7,6 +7,7 @@ and is opened as a saved run is. Pickles name the function `unpacked_densities`.
 import pickle
 import sys
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, SupportsIndex
 
 import numpy as np
@@ -18,6 +19,7 @@ from smc_stack.protocols import Densities
 from smc_stack.saved import state
 from smc_stack.saved.contents import Overlay
 from smc_stack.stack.learning.bank import built_in_expert
+from smc_stack.stack.learning.bound_expert import ComingView
 from smc_stack.stack.learning.spec import StackData
 from smc_stack.stack.saving import snapshots
 from smc_stack.stack.saving.restoring import restore
@@ -51,7 +53,7 @@ def packed(data: StackData) -> dict[str, Any]:
         "files": state.write(snapshot, {}),
         "code": by_value((users_experts, None if settings.combiner else data.spec.combiner)),
         "times": snapshot.seen and snapshot.seen.time,  # the files would make text of some labels
-        "last": data.state.last,
+        "last": data.last,
     }
 
 
@@ -60,7 +62,7 @@ def unpacked(parts: dict[str, Any]) -> StackData:
     snapshot = state.read(Overlay(parts["files"]), "a copy")
     snapshot.seen = snapshot.seen and snapshot.seen._replace(time=parts["times"])
     data = restore(snapshot, "a copy", *pickle.loads(parts["code"]))
-    return data.with_state(last=parts["last"])
+    return replace(data, last=parts["last"])
 
 
 PackedForecast = tuple[JSON | bytes, Arrays, tuple[Any, ...], Rows | np.ndarray]
@@ -78,21 +80,19 @@ class NextDensities(list[Densities]):
         return unpacked_densities, (self._parts(),)
 
 
-def packed_densities(data: StackData, coming: dict[int, Rows]) -> list[PackedForecast]:
-    """Return plain data for the next forecasts of the experts at these positions."""
+def packed_densities(data: StackData, views: Sequence[ComingView]) -> list[PackedForecast]:
+    """Return plain data for the next forecasts of these experts."""
     recipes = settings_of(data.spec).experts
     parts: list[PackedForecast] = []
-    for position, row in coming.items():
-        member = data.members[position]
+    for member, model, row in views:
         recipe = recipes[member.name]
         code = data.spec.experts[member.name]
         if base := recipe.get("builds_on"):
             code = {"": code, base: data.spec.experts[base]}
         is_whole = recipe["model"] and not (base or member.runner.attachment())
         expert = recipe if is_whole else by_value(code)
-        arrays = member.runner.dump(data.state.experts[position].model)
         opening = member.from_start(data.opening)
-        parts.append((expert, arrays, (member.seed, *opening), row))
+        parts.append((expert, member.runner.dump(model), (member.seed, *opening), row))
     return parts
 
 

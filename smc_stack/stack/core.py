@@ -541,7 +541,7 @@ class Stack:
 
     def __repr__(self) -> str:
         data = self._data
-        waiting = "" if data.state.experts else f" of a warm-up of {data.warmup}"
+        waiting = "" if data.expert_states else f" of a warm-up of {data.warmup}"
         seen = f"{data.steps:,} observations{waiting}"
         return f"Stack({', '.join(data.names)}; combiner={self.combiner!r}; {seen})"
 

@@ -29,6 +29,7 @@ from smc_stack.series import covariates_from_polars
 from smc_stack.stack.copies import NextDensities, packed_densities
 from smc_stack.stack.inputs.covariates import read_covariates
 from smc_stack.stack.inputs.observations import coming_times
+from smc_stack.stack.learning.bound_expert import ComingView
 from smc_stack.stack.learning.spec import StackData
 from smc_stack.stack.table import Lazy
 
@@ -42,7 +43,7 @@ def coming_rows(data: StackData, times: ComingTimes, count: int) -> list[ComingR
     """Return what the calendar says of the coming rows: at these times, or as scheduled."""
     seconds: Sequence[int | None] = [None] * count
     if times is not None:
-        seconds = wall_seconds(coming_times(times, count, data.state.last))
+        seconds = wall_seconds(coming_times(times, count, data.last))
     return data.layer.coming(seconds) if data.layer else [ComingRow()] * count
 
 
@@ -54,38 +55,35 @@ def _masked_rows(data: StackData, times: ComingTimes, count: int) -> Rows:
     rows = Rows.plain(nans(count), np.zeros((count, 0)))
     rows = rows._replace(position=data.steps + rows.position)
     if times is not None:
-        return rows._replace(time=coming_times(times, count, data.state.last))
+        return rows._replace(time=coming_times(times, count, data.last))
     observed = data.history.observed
     return rows._replace(after=observed[-1].time[-1:] if observed else pd.Index([]))
 
 
 def _views(
     data: StackData, positions: np.ndarray, x: object, times: ComingTimes, calendar: list[ComingRow]
-) -> dict[int, Rows]:
+) -> list[ComingView]:
     """Return the coming rows as each of the experts at these positions sees them."""
-    states = data.expert_states
-    members = data.members
+    data.check_started()
+    experts = [(data.members[position], data.expert_states[position]) for position in positions]
     count = len(calendar)
     x = covariates_from_polars(x)
     labels = _NEXT
     if count > 1:
         labels = pd.Index([f"{step + 1} after the data" for step in range(count)])
         x = x[:count] if isinstance(x, pd.DataFrame | pd.Series | np.ndarray | list) else x
-    ahead = [name for position in positions for name in members[position].feed.ahead]
-    x = read_covariates(x, data.expert_set.layout, labels, only=ahead)
+    ahead = [name for member, _ in experts for name in member.feed.ahead]
+    x = read_covariates(x, data.layout, labels, only=ahead)
     rows = _masked_rows(data, times, count)._replace(x=x)
     if data.layer:
         centre, factor, _, _ = np.transpose([row.adjustment for row in calendar])
         rows = rows._replace(centre=centre, factor=factor)
-    return {position: members[position].following(states[position], rows) for position in positions}
+    return [(member, state.model, member.following(state, rows)) for member, state in experts]
 
 
-def _next_densities(data: StackData, views: Mapping[int, Rows]) -> list[Densities]:
+def _next_densities(views: Sequence[ComingView]) -> list[Densities]:
     """Return each of these experts' forecasts of the first of its coming rows."""
-    return [
-        data.spec.runners[position].predict(data.state.experts[position].model, view.take(slice(1)))
-        for position, view in views.items()
-    ]
+    return [member.runner.predict(model, rows.take(slice(1))) for member, model, rows in views]
 
 
 def absent_next(data: StackData, times: ComingTimes = None) -> np.ndarray:
@@ -107,7 +105,7 @@ def _absent_from_paths(data: StackData) -> np.ndarray:
 def next_weights(data: StackData, absent: np.ndarray | None = None) -> np.ndarray:
     """Return the combiner's weights for the next row, with none on an absent expert."""
     absent = absent_next(data) if absent is None else absent
-    return np.where(absent, 0.0, data.spec.combiner_runner.weights(data.state.combiner, absent))
+    return np.where(absent, 0.0, data.spec.combiner_runner.weights(data.combiner_state, absent))
 
 
 def _mixed_experts(
@@ -146,7 +144,6 @@ def predict(
     absent: np.ndarray | None = None,
 ) -> Forecast:
     """Return the next row's forecast, from one `expert` or from all that are not `absent`."""
-    spec = data.spec
     is_whole = expert is None and absent is None
     absent = absent_next(data, times) if absent is None else absent
     positions, weights = _mixed_experts(data, expert, absent)
@@ -154,15 +151,14 @@ def predict(
     views = _views(data, positions, x, times, calendar)
     if is_whole and (alert := not_widened(data, x, times)):
         alert.issue()
-    densities = _next_densities(data, views)
     return Forecast(
-        NextDensities(densities, Lazy(partial(packed_densities, data, views))),
+        NextDensities(_next_densities(views), Lazy(partial(packed_densities, data, views))),
         weights,
         _seed_of_draws(data, "next"),
         data.classes,
         calendar[0].adjustment,
-        [spec.schema.zeros[position] for position in views],
-        spec.levels,
+        [data.schema.zeros[position] for position in positions],
+        data.spec.levels,
     )
 
 
@@ -265,13 +261,13 @@ def simulated(
     views = _views(data, positions, x if horizon > 1 else _first_row(x), times, calendar)
     layer = data.layer
     if layer:
-        variances = [densities.outline().variance for densities in _next_densities(data, views)]
+        variances = [densities.outline().variance for densities in _next_densities(views)]
         [weights] = without_outliers(weights[None], np.column_stack(variances))
 
-    def futures(position: int, count: int, seed: int) -> Iterator[Draws]:
-        model = data.state.experts[position].model
-        draws = data.spec.runners[position].simulate(model, views[position], seed, count)
+    def futures(view: ComingView, count: int, seed: int) -> Iterator[Draws]:
+        member, model, rows = view
+        draws = member.runner.simulate(model, rows, seed, count)
         return layer.futures(draws, calendar, seed) if layer else draws
 
-    by_expert = [partial(futures, position) for position in views]
+    by_expert = [partial(futures, view) for view in views]
     return simulate_steps(by_expert, weights, horizon, paths, _seed_of_draws(data, "horizon"))

@@ -30,6 +30,7 @@ class Inspected:
         if name not in (filters := filter_names(data)):
             advice = f"Choose from: {', '.join(filters)}." if filters else "This stack has none."
             raise InputError(f"{name!r} is not a particle filter. {advice}")
+        data.check_started()
         self.data = data
         self.name = name
         self.position = position = data.names.index(name)

@@ -45,7 +45,7 @@ def mixed_outlook(
 
     def outlook_of(position: int) -> Outlook:
         member = before.members[position]
-        state = before.state.experts[position]
+        state = before.expert_states[position]
         origins = Origins(
             rows=member.following(state, view),
             densities=Joined([stored[position].densities]).parts,

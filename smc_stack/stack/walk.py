@@ -17,7 +17,7 @@ from smc_stack.compute import running_sum
 from smc_stack.errors import InputError, check_count
 from smc_stack.experts.pretrained import warn_of_slow_walk
 from smc_stack.market.windows import WindowLog
-from smc_stack.notices import collected, issue_all, warn
+from smc_stack.notices import collected, warn
 from smc_stack.predictive.curves import Curves
 from smc_stack.predictive.horizon import LONGEST_HORIZON, describe
 from smc_stack.predictive.levels import risks_at, table_columns
@@ -30,7 +30,7 @@ from smc_stack.stack.batch import MOST_ROWS, next_batch
 from smc_stack.stack.inputs.observations import join
 from smc_stack.stack.learning.spec import StackData
 from smc_stack.stack.learning.step import learned
-from smc_stack.stack.learning.timing import due_warnings
+from smc_stack.stack.learning.timing import warn_if_due
 from smc_stack.stack.outlooks import mixed_outlook
 
 PATHS = 10_000
@@ -56,7 +56,7 @@ def checked_horizons(horizons: int | Iterable[int]) -> list[int]:
 
 def of_stack(data: StackData, walk: Walk, on_progress: Advance = ignore) -> pd.DataFrame:
     """Return the walk through the rows that a stack has learned."""
-    data.expert_states  # noqa: B018  (refuses a stack that is still in its warm-up)
+    data.check_started()
     if walk.every < walk.horizons[-1]:
         warn_of_slow_walk(data.spec.experts)
     with collected():  # the stack itself has given these warnings
@@ -102,7 +102,6 @@ def walked(
         columns = _columns(total, observed[place], empty.spec.levels, walk.drift)
         values[place] = np.column_stack([columns[name] for name in names])
 
-    is_lacking = is_wanted
     for origins, outlook in _outlooks(empty, seen, walk, first):
         for horizon, total in outlook:
             store(origins, horizon, total)
@@ -141,7 +140,7 @@ def _outlooks(
         data, scored = learned(data, rows, before_row=log.note)
         parts = [scored]
         if is_last := end > len(seen.y):
-            issue_all(due_warnings(data, first))
+            warn_if_due(data, first)
             stand_in = _stand_in(seen)
             rows = join([rows, stand_in])
             with collected():
@@ -185,7 +184,7 @@ def _simulated(
     before: StackData, seen: Observations, horizons: Sequence[int], paths: int
 ) -> Iterator[tuple[int, Draws]]:
     """Yield the totals over these horizons, as a stack simulates them from the rows `before`."""
-    x = pd.DataFrame(seen.x[before.steps :], columns=before.expert_set.layout.kept)
+    x = pd.DataFrame(seen.x[before.steps :], columns=before.layout.kept)
     x = x.reindex(range(horizons[-1]))
     steps = forecasting.simulated(before, horizons[-1], None, paths, x=x)
     return ((horizon, step.total) for horizon, step in enumerate(steps, 1) if horizon in horizons)

@@ -157,7 +157,7 @@ def test_its_state_does_not_grow():
     for rows in (800, 1257):
         data = data_of(instant(LONG[:rows]))
         sizes.append(
-            sum(a.nbytes for a in data.spec.runners[0].dump(data.state.experts[0].model).values())
+            sum(a.nbytes for a in data.spec.runners[0].dump(data.expert_states[0].model).values())
         )
     assert sizes[0] == sizes[1] < 25_000
 

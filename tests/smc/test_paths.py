@@ -152,7 +152,7 @@ def test_a_lost_state_warns_with_its_row(settings):
 @pytest.mark.parametrize("outlier", [0, 15])
 def test_undoing_a_bad_price_undoes_its_warning_and_keeps_an_earlier_one(outlier, tmp_path):
     def advice(stack):
-        notice = data_of(stack).state.experts[0].advice
+        notice = data_of(stack).expert_states[0].advice
         return notice and notice.text
 
     y = np.random.default_rng(0).normal(size=80) + outlier * (np.arange(80) == 50)

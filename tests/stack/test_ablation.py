@@ -9,7 +9,7 @@ import pytest
 from scipy import optimize, stats
 
 import smc_stack as ss
-from smc_stack.stack.learning.expert_set import BoundExpert
+from smc_stack.stack.learning.bound_expert import BoundExpert
 
 pytestmark = pytest.mark.usefixtures("workers_in_this_process")
 DAYS = pd.bdate_range("2021-01-01", periods=600)

@@ -14,7 +14,7 @@ from scipy.special import logsumexp
 import smc_stack as ss
 from smc_stack.stack.core import data_of
 from smc_stack.stack.inputs.observations import join
-from smc_stack.stack.learning.expert_set import BoundExpert
+from smc_stack.stack.learning.bound_expert import BoundExpert
 
 
 def test_rows_carry_the_date_of_what_they_forecast(fitted, returns):

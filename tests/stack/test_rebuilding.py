@@ -15,7 +15,7 @@ from moving_laplace import MovingLaplace
 from recent_leader import recent_leader
 
 import smc_stack as ss
-from smc_stack.stack.learning.expert_set import BoundExpert
+from smc_stack.stack.learning.bound_expert import BoundExpert
 
 pytestmark = pytest.mark.filterwarnings("ignore:The move of")
 FIXTURES = ROOT / "tests" / "fixtures"

@@ -168,7 +168,7 @@ def warn_of_revised_covariates(
 ) -> None:
     """Warn if the file's covariates differ on the old rows before the new returns `y`."""
     # Vendors round and rescale bars anew for each download, so measures are not compared.
-    compared = not_in(earlier, stack.expert_set.optional)
+    compared = not_in(earlier, stack.optional_covariates)
     n_old = min(len(reading.times) - len(y), len(earlier))
     if not (compared and n_old and len(y)):
         return

@@ -142,7 +142,7 @@ def _started(settings: StackSpec, data: RowsToLearn, saved: SavedRun | None) -> 
     n_seen = reusable.steps
     stack, ran_again = rebuilt(reusable, settings, data.take(slice(n_seen)).x)
     is_same = (
-        stack.state.combiner is reusable.state.combiner and settings.levels == reusable.spec.levels
+        stack.combiner_state is reusable.combiner_state and settings.levels == reusable.spec.levels
     )
     return stack, data.take(slice(n_seen, None)), None if is_same else ran_again
 

@@ -5,7 +5,7 @@ from operator import attrgetter
 
 import numpy as np
 
-from smc_stack.containers import not_in, only_keys
+from smc_stack.containers import not_in, only_keys, paired
 from smc_stack.errors import InputError
 from smc_stack.experts.kinds import with_bases
 from smc_stack.experts.runner import Rows
@@ -16,7 +16,7 @@ from smc_stack.stack.batch import Batch
 from smc_stack.stack.history import History, ScoredRows, joined_records, joined_table
 from smc_stack.stack.inputs.announcements import first_change
 from smc_stack.stack.inputs.covariates import CovariateLayout, read_covariates
-from smc_stack.stack.learning.expert_set import ExpertUpdate
+from smc_stack.stack.learning.bound_expert import ExpertUpdate
 from smc_stack.stack.learning.spec import StackData, StackSpec
 from smc_stack.stack.learning.step import combined, connected, learned
 from smc_stack.stack.table import ForecastTable, Lazy
@@ -28,8 +28,8 @@ def rebuilt(old: StackData, spec: StackSpec, x: object) -> tuple[StackData, list
     An expert's stored forecasts are reused if it is the same object under the same name, and
     would be given the same rows. `x` replaces the covariates that the old stack kept.
     """
-    spec = spec.suited_to(old.times) if old.state.experts else spec
-    new = StackData.empty(spec).with_state(gaps=old.state.gaps, last=old.state.last)
+    spec = spec.suited_to(old.times) if old.expert_states else spec
+    new = replace(StackData.empty(spec), gaps=old.gaps, last=old.last)
     if not old.steps:
         return new, []
     new, seen = _with_covariates(new, old, x)
@@ -37,7 +37,12 @@ def rebuilt(old: StackData, spec: StackSpec, x: object) -> tuple[StackData, list
     if unchanged:
         old = with_coming_dates(old, spec.announcements)
     if unchanged == old.names == spec.names:
-        old = old.with_history(observed=(seen,)).with_state(expert_set=new.expert_set)
+        old = replace(
+            old.with_history(observed=(seen,)),
+            members=new.members,
+            layout=new.layout,
+            optional_covariates=new.optional_covariates,
+        )
         return recombined(old, spec), []
     parts = old.merged().parts if unchanged else ()
     reused: dict[str, ExpertUpdate] = {}
@@ -45,11 +50,9 @@ def rebuilt(old: StackData, spec: StackSpec, x: object) -> tuple[StackData, list
     def reuse(batch: Batch) -> dict[str, ExpertUpdate]:
         if parts and _is_decided_alike(old.history, batch):
             updates = map(
-                ExpertUpdate, old.state.experts, joined_table(parts).experts, joined_records(parts)
+                ExpertUpdate, old.expert_states, joined_table(parts).experts, joined_records(parts)
             )
-            for name, update in zip(old.names, updates, strict=True):
-                if name in unchanged:
-                    reused[name] = update
+            reused.update(only_keys(paired(old.names, updates), unchanged))
         return reused
 
     new, _ = learned(new, seen, reuse=reuse)
@@ -62,8 +65,8 @@ def with_coming_dates(data: StackData, dates: Dates) -> StackData:
         return data
     if data.layer and not data.layer.schedule:
         raise InputError("Announcements need data with dates, and these have none.")
-    data = replace(data, spec=replace(data.spec, announcements=dates))
-    return data.with_state(market=data.state.market and data.state.market.with_dates(dates))
+    market = data.market and data.market.with_dates(dates)
+    return replace(data, spec=replace(data.spec, announcements=dates), market=market)
 
 
 def recombined(data: StackData, spec: StackSpec) -> StackData:
@@ -76,7 +79,9 @@ def recombined(data: StackData, spec: StackSpec) -> StackData:
     if has_combiner:
         parts = tuple(_with_levels(part, spec) for part in parts)
     else:
-        data = data.with_state(combiner=spec.combiner_runner.first, combiner_before_suspect=None)
+        data = replace(
+            data, combiner_state=spec.combiner_runner.first, combiner_before_suspect=None
+        )
         if parts:
             data, scored = combined(data, joined_table(parts), joined_records(parts))
             parts = (scored,)
@@ -98,17 +103,15 @@ def _with_covariates(new: StackData, old: StackData, x: object) -> tuple[StackDa
         x = covariates_from_polars(x)
         new = connected(new, x, len(seen.y))
     else:
-        old_layout = old.expert_set.layout
         x = old.covariates
-        layout = CovariateLayout.of(old_layout.given, old_layout.flat, new.spec.covariates)
-        if lacking := not_in(layout.kept, old_layout.kept):
+        layout = CovariateLayout.of(old.layout.given, old.layout.flat, new.spec.covariates)
+        if lacking := not_in(layout.kept, old.layout.kept):
             raise InputError(
                 f"The stack has not kept the covariate {lacking[0]!r}. Pass it, for every row so "
                 "far, in x=."
             )
         new = new.bound_to(layout)
-    experts = new.expert_set
-    columns = read_covariates(x, experts.layout, seen.time, seen.time, optional=experts.optional)
+    columns = read_covariates(x, new.layout, seen.time, seen.time, optional=new.optional_covariates)
     return new, seen._replace(x=columns)
 
 
@@ -118,7 +121,7 @@ def _unchanged_experts(old: StackData, new: StackData, seen: Observations) -> li
     if (
         first_change(old.spec.announcements, new.spec.announcements, seen.time)
         or settings(old) != settings(new)
-        or not old.state.experts
+        or not old.expert_states
     ):
         return []
     old_feeds = {member.name: member.feed for member in old.members}

@@ -1,9 +1,9 @@
-"""What a stack is (`StackSpec`), and what it has learned (`StackState`). Neither ever changes."""
+"""What a stack is (`StackSpec`), and what it has learned (`StackData`). Neither ever changes."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -23,9 +23,10 @@ from smc_stack.series import Observations, local_seconds
 from smc_stack.stack.batch import learned_rows, opening_of
 from smc_stack.stack.history import History, ScoredRows
 from smc_stack.stack.inputs.covariates import CovariateLayout, CovariateSpec
-from smc_stack.stack.inputs.events import relevant
-from smc_stack.stack.learning.expert_set import BoundExpert, ExpertSet, ExpertState
+from smc_stack.stack.learning.bound_expert import BoundExpert, ExpertState
 from smc_stack.stack.table import Schema
+
+_ABOUT_SCALE = ("floor", "scale", "drift")
 
 
 @dataclass(frozen=True)
@@ -91,6 +92,11 @@ class StackSpec:
         return any(traits.models_counts for traits in self.traits)
 
     @property
+    def expects_returns(self) -> bool:
+        """Whether any expert is known to expect returns."""
+        return any(traits.expects_returns for traits in self.traits)
+
+    @property
     def covariate_names(self) -> list[str]:
         """The columns that the experts ask for by name."""
         return without_repeats(str(name) for wanted in self.covariates for name in wanted.names)
@@ -135,44 +141,43 @@ def _shared_classes(experts: Mapping[str, object]) -> list[object] | None:
     return classes_of(first)
 
 
-class StackState(NamedTuple):
-    """All that a stack needs in order to take its next row."""
+@dataclass(frozen=True)
+class StackData:
+    """A stack at one moment: its settings, its history and its state. An update makes a new one."""
 
-    combiner: np.ndarray
+    spec: StackSpec
+    history: History
+    combiner_state: np.ndarray
     combiner_before_suspect: np.ndarray | None = None
     """The combiner's state to go back to, if the latest move turns out to be a bad price."""
-    expert_set: ExpertSet | None = None
-    """None until the first rows have shown which covariates there are."""
-    experts: tuple[ExpertState, ...] = ()
+
+    members: Sequence[BoundExpert] = ()
+    """Each expert with its covariates. Empty until the first rows show which of those there are."""
+    layout: CovariateLayout = CovariateLayout([], [], flat=False)  # noqa: RUF009
+    optional_covariates: list[str] = field(default_factory=list)
+    """The kept columns that may be missing, since every reader can do without them."""
+    reach: int = 0
+    """The most first rows that an expert's lags and its model's conditions use up."""
+
+    expert_states: tuple[ExpertState, ...] = ()
     """Empty until the warm-up ends."""
     market: Market | None = None
     """The market layer. If it is off, it may still watch for events to warn of."""
     has_prices: bool = False
     """Whether the data look like prices, which makes all other advice beside the point."""
     steps: int = 0
+    """How many rows the stack has seen, counting the warm-up but no gaps."""
     gaps: int = 0
     last: pd.Index | None = None
     """The time of the latest dated row, as an index of one."""
 
-
-@dataclass(frozen=True)
-class StackData:
-    """A stack at one moment: its settings, its state and its history. An update makes a new one."""
-
-    spec: StackSpec
-    state: StackState
-    history: History
-
     @classmethod
     def empty(cls, spec: StackSpec) -> "StackData":
-        return cls(spec, StackState(spec.combiner_runner.first), History())
+        return cls(spec, History(), spec.combiner_runner.first)
 
     def emptied(self, **changes: Any) -> "StackData":
         """Return the same stack as it was before its first row, with these settings changed."""
-        return StackData.empty(replace(self.spec, **changes)).bound_to(self.expert_set.layout)
-
-    def with_state(self, **changes: Any) -> "StackData":
-        return StackData(self.spec, self.state._replace(**changes), self.history)
+        return StackData.empty(replace(self.spec, **changes)).bound_to(self.layout)
 
     def with_history(self, **changes: Any) -> "StackData":
         return replace(self, history=replace(self.history, **changes))
@@ -194,7 +199,22 @@ class StackData:
             members[name] = member
         for name, base in bases_of(spec.experts).items():
             members[name].base_feed = members[base].feed
-        return self.with_state(expert_set=ExpertSet([*members.values()], layout, spec.warmup))
+        return replace(
+            self,
+            members=list(members.values()),
+            layout=layout,
+            optional_covariates=layout.optional(spec.covariates),
+            reach=max(member.feed.depth + member.needs.given for member in members.values()),
+        )
+
+    def check_started(self) -> None:
+        """Refuse a stack that is still in its warm-up."""
+        if not self.expert_states:
+            raise InputError(
+                f"The series is shorter than the warm-up: the stack has seen {self.steps} "
+                f"of the {max(self.warmup, 1)} values that it needs. Pass more data, or lower "
+                "warmup."
+            )
 
     @property
     def schema(self) -> Schema:
@@ -211,11 +231,6 @@ class StackData:
         return self.schema.classes
 
     @property
-    def steps(self) -> int:
-        """How many rows the stack has seen, counting the warm-up but no gaps."""
-        return self.state.steps
-
-    @property
     def seen(self) -> Observations:
         """Every row that the stack has seen. It must have seen at least one."""
         return self.history.seen
@@ -227,7 +242,7 @@ class StackData:
     @property
     def covariates(self) -> pd.DataFrame:
         """The covariates that the stack has kept, for each row that it has seen."""
-        return pd.DataFrame(self.seen.x, self.times, self.expert_set.layout.kept)
+        return pd.DataFrame(self.seen.x, self.times, self.layout.kept)
 
     @property
     def parts(self) -> tuple[ScoredRows, ...]:
@@ -235,49 +250,32 @@ class StackData:
         return self.history.parts
 
     @property
-    def members(self) -> Sequence[BoundExpert]:
-        """Each expert with its covariates. There are none until the stack is given rows."""
-        return self.state.expert_set.members if self.state.expert_set else ()
-
-    @property
     def warmup(self) -> int:
         """How many first rows are not scored. Models with long lags can raise it."""
-        return (self.state.expert_set or self.spec).warmup
-
-    @property
-    def expert_set(self) -> ExpertSet:
-        """The experts with their covariates. The stack must have been given rows."""
-        assert self.state.expert_set is not None
-        return self.state.expert_set
-
-    @property
-    def expert_states(self) -> tuple[ExpertState, ...]:
-        """What each expert has learned. Asking for it during the warm-up is a user's error."""
-        if not self.state.experts:
-            raise InputError(
-                f"The series is shorter than the warm-up: the stack has seen {self.steps} "
-                f"of the {max(self.warmup, 1)} values that it needs. Pass more data, or lower "
-                "warmup."
-            )
-        return self.state.experts
+        return max(self.spec.warmup, self.reach)
 
     @property
     def layer(self) -> Market | None:
         """The market layer, if it is on and the warm-up has ended."""
-        return self.state.market if self.spec.market else None
+        return self.market if self.spec.market else None
 
     @cached_property
     def failures(self) -> dict[str, str]:
         """For each expert that has stopped working, when and why."""
-        states = zip(self.names, self.state.experts, strict=False)
+        states = zip(self.names, self.expert_states, strict=False)
         return {name: state.failure for name, state in states if state.failure}
 
     @property
     def events(self) -> list[Event]:
-        """The halts, suspect prices and other events that matter to these experts."""
-        if self.state.market is None or self.state.has_prices:
+        """The halts, suspect prices and other events that matter to these experts.
+
+        A user's own model may expect its data's level and scale.
+        """
+        if self.market is None or self.has_prices:
             return []
-        return relevant(self.state.market.events, self.spec.runners, self.spec.market)
+        if self.spec.market or self.spec.expects_returns:
+            return self.market.events
+        return [event for event in self.market.events if event.kind not in _ABOUT_SCALE]
 
     @cached_property
     def opening(self) -> Rows:

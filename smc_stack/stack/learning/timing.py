@@ -5,7 +5,7 @@ gives a posterior that differs from that of NUTS on the same function and data.
 """
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import pandas as pd
@@ -14,9 +14,9 @@ from smc_stack.alignment import is_one_row_late, misaligned
 from smc_stack.arrays import all_finite
 from smc_stack.containers import also_in, only_keys, paired
 from smc_stack.errors import first_few
-from smc_stack.notices import Notice
+from smc_stack.notices import Notice, issue_all, warn
 from smc_stack.series import Observations, has_dates
-from smc_stack.stack.learning.expert_set import ExpertSet
+from smc_stack.stack.learning.bound_expert import BoundExpert
 from smc_stack.stack.learning.spec import StackData
 
 _FEWEST_ROWS = 30
@@ -27,29 +27,29 @@ _LONGEST_CYCLE = 31
 _SAYS_LAGGED = re.compile(r"(?i)(^|[^a-z])(lag(ged)?|prev(ious)?|yesterday|shifted)([^a-z]|$)")
 
 
-def due_warnings(data: StackData, before: int) -> Iterator[Notice]:
-    """Yield the warnings about timing that are due, for a stack that had `before` rows.
+def warn_if_due(data: StackData, before: int) -> None:
+    """Give the warnings about timing that are due, for a stack that had `before` rows.
 
     The covariates are checked once, when there are enough rows, and look-ahead now and then.
     """
     steps = data.steps
     is_first = before < _FEWEST_ROWS <= steps
     if is_first:
-        yield from needless_lags(data)
+        issue_all(needless_lags(data))
     if is_first or before // _CHECKED_EVERY < steps // _CHECKED_EVERY:
-        yield from look_ahead(data)
+        issue_all(look_ahead(data))
 
 
-def unstated_timing(experts: ExpertSet) -> Iterator[Notice]:
-    """Yield a warning for each expert whose timing is not what its author is likely to expect."""
-    defaults = {member.name: member.runner.traits.reads_by_default for member in experts.members}
-    for member in experts.members:
+def warn_of_unstated_timing(members: Sequence[BoundExpert]) -> None:
+    """Warn of each expert whose timing is not what its author is likely to expect."""
+    defaults = {member.name: member.runner.traits.reads_by_default for member in members}
+    for member in members:
         name = member.name
         feed = member.feed
         # Reading a table's own row surprises nobody if it is documented, and no other expert lags.
         is_expected = defaults[name] == "current" and "previous" not in defaults.values()
         if feed.ahead and not feed.wanted.is_stated and not is_expected:
-            yield Notice.warning(
+            warn(
                 "timing_unstated",
                 f"Expert {name!r} reads {_listed(feed.ahead)} from the row that it forecasts, "
                 "because it does not set known_ahead. If that is not known before the observation, "
@@ -58,7 +58,7 @@ def unstated_timing(experts: ExpertSet) -> Iterator[Notice]:
                 name,
             )
         if feed.always_lagged and feed.wanted.is_stated:
-            yield Notice.warning(
+            warn(
                 "measure_lagged",
                 f"Expert {name!r} reads {_listed(feed.always_lagged)} from the row before, despite "
                 "known_ahead, because a measure of a row's volatility is known only at its close. "
@@ -69,14 +69,13 @@ def unstated_timing(experts: ExpertSet) -> Iterator[Notice]:
 
 def needless_lags(data: StackData) -> Iterator[Notice]:
     """Yield a warning for each lagged column that seems to be known before its row."""
-    experts = data.expert_set
     seen = data.history.latest(_MOST_ROWS)
-    for member in experts.members:
+    for member in data.members:
         wanted = member.feed.wanted
         if wanted.may_lack or isinstance(wanted.known_ahead, list):
             continue
         for column in member.feed.lagged:
-            if why := _why_known_ahead(column, seen.x[:, experts.layout.kept.index(column)], seen):
+            if why := _why_known_ahead(column, seen.x[:, data.layout.kept.index(column)], seen):
                 yield Notice.warning(
                     "needless_lag",
                     f"Expert {member.name!r} reads {column!r} from the row before the one that it "
@@ -117,7 +116,7 @@ def look_ahead(data: StackData) -> Iterator[Notice]:
     """Yield a warning for each input that is out of step with the observations, or their unit."""
     if not data.steps:
         return
-    layout = data.expert_set.layout
+    layout = data.layout
     seen = data.history.latest(_MOST_ROWS)
     for member in data.members:
         expert = member.name
@@ -131,7 +130,7 @@ def look_ahead(data: StackData) -> Iterator[Notice]:
             )
         for doubt in member.runner.review(seen):
             yield Notice.warning(doubt.code, f"Expert {expert!r}: {doubt.text}", expert)
-    columns = only_keys(paired(layout.kept, seen.x.T), layout.measures + data.expert_set.optional)
+    columns = only_keys(paired(layout.kept, seen.x.T), layout.measures + data.optional_covariates)
     for name, evidence in misaligned(columns, seen.y).items():
         if evidence.shift > 0:
             yield Notice.warning(

@@ -30,7 +30,7 @@ from smc_stack.stack.history import ScoredRows
 from smc_stack.stack.inputs.announcements import checked_dates
 from smc_stack.stack.inputs.covariates import CovariateLayout
 from smc_stack.stack.learning.bank import DEFAULT_FILTERS, built_in_expert
-from smc_stack.stack.learning.expert_set import BoundExpert, ExpertState
+from smc_stack.stack.learning.bound_expert import BoundExpert, ExpertState
 from smc_stack.stack.learning.rebuilding import replayed_table
 from smc_stack.stack.learning.spec import StackData, StackSpec
 from smc_stack.stack.learning.step import watching
@@ -146,13 +146,14 @@ def _restored(
     have others, that draws a warning, or a `ChangedError` if `is_strict`.
     """
     spec = _with_saved_attachments(snapshot, spec, is_strict)
-    data = StackData.empty(spec).with_state(steps=snapshot.steps, gaps=snapshot.gaps)
+    data = replace(StackData.empty(spec), steps=snapshot.steps, gaps=snapshot.gaps)
     if has_combiner:
         then = snapshot.settings.combiner or {}
         _check_same_keys("combiner", then, settings_of(spec).combiner or {})
         _check_weights(snapshot, spec.combiner_runner)
-        data = data.with_state(
-            combiner=snapshot.arrays["combiner"],
+        data = replace(
+            data,
+            combiner_state=snapshot.arrays["combiner"],
             combiner_before_suspect=snapshot.arrays.get("before_suspect/combiner"),
         )
     if snapshot.covariates:
@@ -160,7 +161,8 @@ def _restored(
     if not snapshot.seen:
         return data
     dated = clock(snapshot.seen.time.dropna())
-    data = data.with_state(
+    data = replace(
+        data,
         market=snapshot.market and snapshot.market.with_dates(spec.announcements),
         has_prices=snapshot.has_prices,
         last=dated[-1:] if dated is not None and len(dated) else None,
@@ -217,7 +219,7 @@ def _with_experts(snapshot: Snapshot, data: StackData) -> StackData:
         prefix = f"expert{list(snapshot.settings.experts).index(member.name)}/"
         state, relearned[member.name] = _expert_state(snapshot, data, member, prefix)
         states.append(state._replace(failure=snapshot.failures.get(member.name)))
-    data = watching(data.with_state(experts=tuple(states)))
+    data = watching(replace(data, expert_states=tuple(states)))
     if not (snapshot.history and data.steps > data.warmup):
         return data
     replay = partial(replayed_table, data)

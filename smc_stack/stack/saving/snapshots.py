@@ -19,7 +19,7 @@ from smc_stack.saved.state import Settings, Snapshot, Stored
 from smc_stack.saved.tables import to_json
 from smc_stack.stack.history import count_rows, stacked
 from smc_stack.stack.inputs.announcements import checked_dates, first_change
-from smc_stack.stack.learning.expert_set import BoundExpert, ExpertState
+from smc_stack.stack.learning.bound_expert import BoundExpert, ExpertState
 from smc_stack.stack.learning.spec import StackData, StackSpec
 from smc_stack.stack.saving.scored_rows import history_arrays, table_arrays
 
@@ -48,7 +48,6 @@ def settings_of(spec: StackSpec) -> Settings:
 
 def take(data: StackData, stored: Stored | None = None) -> Snapshot:
     """Return a stack as plain data, without any earlier rows that a folder has `stored`."""
-    now = data.state
     history = data.history
     settings = settings_of(data.spec)
     arrays, advice = _states_of(data, settings)
@@ -58,21 +57,21 @@ def take(data: StackData, stored: Stored | None = None) -> Snapshot:
     if stored and stored.table:
         untabulated = stored.untabulated
     else:
-        untabulated = max(now.steps - data.warmup, 0) - count_rows(tabulated)
+        untabulated = max(data.steps - data.warmup, 0) - count_rows(tabulated)
     return Snapshot(
         settings=settings,
-        steps=now.steps,
-        gaps=now.gaps,
+        steps=data.steps,
+        gaps=data.gaps,
         failures=data.failures,
-        has_prices=now.has_prices,
-        covariates=now.expert_set.layout._asdict() if now.expert_set else None,
+        has_prices=data.has_prices,
+        covariates=data.layout._asdict() if data.members else None,
         untabulated=untabulated,
         advice=advice,
         arrays=arrays,
         attachments=without_empty(attachments),
-        seen=history.seen if now.steps else None,
+        seen=history.seen if data.steps else None,
         values=history.adjusted_values,
-        market=now.market,
+        market=data.market,
         history=partial(history_arrays, parts) if parts else None,
         table=partial(table_arrays, tabulated) if tabulated else None,
         stored=stored,
@@ -81,20 +80,19 @@ def take(data: StackData, stored: Stored | None = None) -> Snapshot:
 
 def _states_of(data: StackData, settings: Settings) -> tuple[Arrays, dict[str, Notice]]:
     """Return the states of the combiner and the experts, and the advice in the experts' states."""
-    now = data.state
-    arrays = {"combiner": now.combiner}
+    arrays = {"combiner": data.combiner_state}
     advice = {}
     if settings.combiner is None:
         arrays["combiner_fingerprint"] = combiner_fingerprint(data.spec.combiner_runner)
-    for position, latest in enumerate(now.experts):
+    for position, latest in enumerate(data.expert_states):
         member = data.members[position]
         states = {f"expert{position}/": latest}
         if not settings.experts[member.name]["model"]:
             arrays[f"expert{position}/fingerprint"] = expert_fingerprint(data, member, latest)
         if latest.before_suspect:
             states[f"before_suspect/expert{position}/"] = latest.before_suspect
-            before = now.combiner_before_suspect
-            arrays["before_suspect/combiner"] = now.combiner if before is None else before
+            before = data.combiner_before_suspect
+            arrays["before_suspect/combiner"] = data.combiner_state if before is None else before
         for prefix, expert in states.items():
             arrays |= prefixed(f"{prefix}state/", member.runner.dump(expert.model))
             arrays[f"{prefix}log_factor"] = np.array(expert.log_factor)
@@ -112,7 +110,8 @@ def combiner_fingerprint(runner: CombinerRunner) -> np.ndarray:
 
 def expert_fingerprint(data: StackData, member: BoundExpert, expert: ExpertState) -> np.ndarray:
     """Return an expert's results on fixed probes, which change if a user's code for it does."""
-    recent = data.learned_rows.take(slice(-_PROBED_ROWS - data.expert_set.depth, None))
+    depth = max(other.feed.depth for other in data.members)
+    recent = data.learned_rows.take(slice(-_PROBED_ROWS - depth, None))
     last_again = recent.take(slice(-1, None))._replace(y=nans(1))
     coming = member.following(expert, last_again)
     return member.runner.fingerprint(expert.model, member.from_start(recent), coming)

@@ -12,7 +12,7 @@ from smc_stack.market.schedule import DAY, Bar
 from smc_stack.series import label
 from smc_stack.stack.forecasting import coming_rows
 from smc_stack.stack.inputs.coming import Coming
-from smc_stack.stack.inputs.events import event_notice
+from smc_stack.stack.learning.events import event_notice
 from smc_stack.stack.learning.spec import StackData
 from smc_stack.stack.summary.totals import Totals
 
@@ -47,7 +47,7 @@ def event_table(data: StackData) -> pd.DataFrame:
             "first": times[[event.first for event in events]],
             "last": times[[event.last for event in events]],
             "size": np.array([event.size for event in events], float),
-            "text": [event_notice(event, times, data.spec.market).text for event in events],
+            "text": [event_notice(data, event).text for event in events],
         }
     )
 

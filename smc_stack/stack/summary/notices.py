@@ -17,7 +17,7 @@ from smc_stack.series import days_of
 from smc_stack.stack.forecasting import absent_next, coming_rows, not_widened, predict
 from smc_stack.stack.inputs.announcements import allowed_for
 from smc_stack.stack.inputs.coming import Coming
-from smc_stack.stack.inputs.events import PRICES, event_notice, row_label
+from smc_stack.stack.learning.events import PRICES, event_notice, row_label
 from smc_stack.stack.learning.spec import StackData
 from smc_stack.stack.learning.timing import look_ahead
 
@@ -46,10 +46,9 @@ def stack_notices(data: StackData, coming: Coming, forecast: Forecast | None) ->
 
     about_next = list(_about_next_forecast(data, coming, forecast))
     notes += [notice.as_note() for notice in about_next]
-    times = data.times
-    events = [event_notice(event, times, data.spec.market) for event in data.events]
+    events = [event_notice(data, event) for event in data.events]
     alerts = [*of_severity("alert", about_next), *_failures(data), *about_timing]
-    if data.state.has_prices:
+    if data.has_prices:
         alerts.append(PRICES)
     elif data.classes is None and not has_counts:
         alerts += [*_zero_returns(data), *_suspect_price(data), *_huge_move(data)]
@@ -58,12 +57,12 @@ def stack_notices(data: StackData, coming: Coming, forecast: Forecast | None) ->
 
 def _about_experts(data: StackData) -> Iterator[Notice]:
     """Yield each expert's failure and advice. Data that look like prices make advice pointless."""
-    if data.state.has_prices:
+    if data.has_prices:
         yield PRICES
     for name, why in data.failures.items():
         yield Notice.note("expert_failed", f"Expert {name!r} {why}.", name)
-    for expert in data.state.experts:
-        if expert.advice and not data.state.has_prices:
+    for expert in data.expert_states:
+        if expert.advice and not data.has_prices:
             yield expert.advice
 
 
@@ -118,7 +117,7 @@ def _suspect_price(data: StackData) -> Iterator[Notice]:
     rows = _SUSPECT_ROWS if data.spec.market else _SUSPECT_ROWS_WITHOUT_LAYER
     suspects = [event for event in data.events if event.kind == "suspect_price"]
     if suspects and suspects[-1].last >= data.steps - rows:
-        notice = event_notice(suspects[-1], data.times, data.spec.market)
+        notice = event_notice(data, suspects[-1])
         yield notice._replace(text=f"{notice.text} Check that price. If it is wrong, {_CORRECT}.")
 
 

@@ -107,7 +107,7 @@ class StackOutputs:
         settings = {
             "observations": data.steps,
             "scored": max(data.steps - data.warmup, 0),
-            "gaps": data.state.gaps,
+            "gaps": data.gaps,
             "seed": data.spec.seed,
             "warmup": data.warmup,
             "combiner": repr(data.spec.combiner),
@@ -128,7 +128,7 @@ class StackOutputs:
             details={
                 "combiners": self.combiners,
                 "market": summarise_market(data, totals),
-                "measures": data.expert_set.optional,
+                "measures": data.optional_covariates,
                 "head_start": data.spec.combiner_runner.head_start(),
             },
             next_numbers=numbers,

@@ -1,17 +1,15 @@
-"""A stack's experts, each of which follows the market layer's decisions on its own."""
+"""One of a stack's experts, which follows the market layer's decisions on its own."""
 
-import operator
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Sequence
 from functools import partial
-from itertools import zip_longest
 from typing import NamedTuple
 
 import numpy as np
 
 from smc_stack.aliases import PyTree
 from smc_stack.arrays import not_nan, take_rows
-from smc_stack.compute import derive_seed, running_sum, thread_map
-from smc_stack.errors import InputError, RowError, naming
+from smc_stack.compute import derive_seed, running_sum
+from smc_stack.errors import InputError
 from smc_stack.experts.runner import FEW_ROWS, LOST_STATE, Forecasts, Info, Rows, Runner
 from smc_stack.named_arrays import Records, join_records
 from smc_stack.notices import Notice
@@ -256,6 +254,10 @@ class BoundExpert:
         return tables
 
 
+ComingView = tuple[BoundExpert, PyTree, Rows]
+"""An expert, the state that its runner takes, and its view of the rows that follow the data."""
+
+
 def _log_factors(before: float, rows: Rows, forecasts: Forecasts) -> np.ndarray:
     """Return `ExpertState.log_factor` before these rows and after each. Only scored ones count."""
     return running_sum(before, np.log(rows.factor) * not_nan(forecasts.log_scores))
@@ -268,43 +270,3 @@ def _log_prob(densities: Densities, sources: np.ndarray, points: np.ndarray) -> 
     table = np.zeros((len(distinct), place.max() + 1))
     table[line, place] = points
     return densities.log_prob(table, distinct)[line, place]
-
-
-class ExpertSet:
-    """All of a stack's experts, once it is known which covariates the data have."""
-
-    def __init__(self, members: list[BoundExpert], layout: CovariateLayout, warmup: int) -> None:
-        self.members = members
-        self.layout = layout
-        self.depth = max(member.feed.depth for member in members)
-        # The most first rows that an expert's lags and its model's conditions use up.
-        self.reach = max(member.feed.depth + member.needs.given for member in members)
-        self.warmup = max(warmup, self.reach)
-        self.optional = layout.optional([member.feed.wanted for member in members])
-
-    def update(
-        self,
-        states: Sequence[ExpertState],
-        batch: Batch,
-        on_progress: Advance,
-        known: Mapping[str, ExpertUpdate],
-        meanwhile: Callable[[], object],
-    ) -> list[ExpertUpdate]:
-        """Take a batch through every expert, apart from those whose result is `known` by name.
-
-        A first or large batch runs in threads, and `meanwhile` is called in one more.
-        """
-
-        def update_one(member: BoundExpert, state: ExpertState | None) -> ExpertUpdate:
-            try:
-                with naming(member.name):
-                    return known.get(member.name) or member.update(state, batch, on_progress)
-            except RowError as error:  # the expert counts from the first row that its lags left
-                raise RowError(error.template, error.row + member.unseen_rows) from None
-
-        pairs = zip_longest(self.members, states)
-        jobs: list[Callable] = [meanwhile, *(partial(update_one, *pair) for pair in pairs)]
-        is_long = not states or len(batch.rows.y) >= FEW_ROWS
-        # Banks tend to list their slowest experts last, and among threads those should go first.
-        *updates, _ = thread_map(operator.call, reversed(jobs), threads=is_long)
-        return updates[::-1]
