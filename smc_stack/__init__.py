@@ -4,6 +4,7 @@ The names in `__all__`, and in `__all__` of the modules among them, are the publ
 Everything else is private. Nothing heavy is imported until a name is used.
 """
 
+import re
 from pkgutil import resolve_name
 from typing import TYPE_CHECKING, Any
 
@@ -11,48 +12,49 @@ from smc_stack import cache as _cache  # noqa: F401  (it notes the time of this 
 
 __version__ = "1.2.0"
 
-# Each public name is at "module:attribute", or is itself the module if no attribute follows.
-_HOMES = {
-    "SMC": "experts.smc:SMC",
-    "Combination": "combiners.table:Combination",
-    "Combiner": "combiners.core:Combiner",
-    "Evaluation": "evaluation.overview:Evaluation",
-    "Expert": "protocols:Expert",
-    "Forecast": "predictive.distribution:Forecast",
-    "HorizonBacktest": "stack.backtest:HorizonBacktest",
-    "HorizonForecast": "predictive.horizon:HorizonForecast",
-    "InputError": "errors:InputError",
-    "ModelCheck": "checks.model:ModelCheck",
-    "Portfolio": "runs.portfolios.run:Portfolio",
-    "PortfolioForecast": "portfolio.risk.forecast:PortfolioForecast",
-    "Predictive": "protocols:Predictive",
-    "Result": "stack.result:Result",
-    "Stack": "stack.core:Stack",
-    "StackWarning": "errors:StackWarning",
-    "Validation": "validation.core:Validation",
-    "check_expert": "checks.expert:check_expert",
-    "check_model": "checks.model:check_model",
-    "combine": "combiners.table:combine",
-    "combiners": "combiners:",
-    "dependence": "portfolio.dependence:",
-    "distributions": "models.distributions:",
-    "evaluation": "evaluation:",
-    "experts": "experts:",
-    "load_portfolio": "runs.portfolios.api:load_portfolio",
-    "models": "models:",
-    "panel": "runs.many.panel:panel",
-    "plots": "report.plots:",
-    "read_bars": "reading.api:read_bars",
-    "read_config": "config:read_config",
-    "read_returns": "reading.api:read_returns",
-    "read_yahoo": "reading.api:read_yahoo",
-    "run_portfolio": "runs.portfolios.api:run_portfolio",
-    "simulate": "checks.simulation:simulate",
-    "sp500": "reading.api:sp500",
-    "validate": "runs.validation:validate",
-    "walk_forward": "runs.many.walk:walk_forward",
-    "write_report": "report.page:write_report",
-}
+# Each is "module:attribute", or a module if no attribute follows. Its last word is its public name.
+_PUBLIC = [
+    "experts.smc:SMC",
+    "combiners.table:Combination",
+    "combiners.core:Combiner",
+    "evaluation.overview:Evaluation",
+    "protocols:Expert",
+    "predictive.distribution:Forecast",
+    "stack.backtest:HorizonBacktest",
+    "predictive.horizon:HorizonForecast",
+    "errors:InputError",
+    "checks.model:ModelCheck",
+    "runs.portfolios.run:Portfolio",
+    "portfolio.risk.forecast:PortfolioForecast",
+    "protocols:Predictive",
+    "stack.result:Result",
+    "stack.core:Stack",
+    "errors:StackWarning",
+    "validation.core:Validation",
+    "checks.expert:check_expert",
+    "checks.model:check_model",
+    "combiners.table:combine",
+    "combiners:",
+    "portfolio.dependence:",
+    "models.distributions:",
+    "evaluation:",
+    "experts:",
+    "runs.portfolios.api:load_portfolio",
+    "models:",
+    "runs.many.panel:panel",
+    "report.plots:",
+    "reading.api:read_bars",
+    "config:read_config",
+    "reading.api:read_returns",
+    "reading.api:read_yahoo",
+    "runs.portfolios.api:run_portfolio",
+    "checks.simulation:simulate",
+    "reading.api:sp500",
+    "runs.validation:validate",
+    "runs.many.walk:walk_forward",
+    "report.page:write_report",
+]
+_HOMES = {re.findall(r"\w+", home)[-1]: home for home in _PUBLIC}
 
 if TYPE_CHECKING:  # a type checker takes "import X as X" to mean that X is public
     from smc_stack import combiners as combiners

@@ -167,20 +167,20 @@ class Modules:
 
     def combiner(self, reference: str, keys: JSON) -> Combiner:
         """Return a user's combiner, or the one that a user's function makes from these keys."""
-        rule = self.find(reference)
-        if callable(rule):
-            rule = _users_call(reference, rule, keys)
-        elif keys:
+        rule = as_combiner(self.instance(reference, keys))
+        _, _, name = reference.rpartition(":")
+        return replace(rule, name=name, _label=as_call(name, **keys) if keys else name)
+
+    def instance(self, reference: str, keys: JSON = {}) -> Any:  # noqa: B006
+        """Return a user's object, or what a user's class or function makes from these keys."""
+        definition = self.find(reference)
+        if callable(definition):
+            return _users_call(reference, definition, keys)
+        if keys:
             raise InputError(
                 f"{reference} is not a function, so it takes no key {next(iter(keys))!r}."
             )
-        _, _, name = reference.rpartition(":")
-        return replace(as_combiner(rule), name=name, _label=as_call(name, **keys) if keys else name)
-
-    def instance(self, reference: str) -> Any:
-        """Return a user's object, or what a user's class or function makes without arguments."""
-        definition = self.find(reference)
-        return _users_call(reference, definition, {}) if callable(definition) else definition
+        return definition
 
     def expert(self, reference: str, keys: JSON) -> object:
         """Return the expert that a user's model, factory or class gives with these keys."""
@@ -256,8 +256,7 @@ def expert_from(keys: JSON, modules: Modules, tabular: bool) -> object:
         with about(path):
             return Pretrained(path, _sets=WeightSets.read(modules.read(file)))
     if ":" in model or model.endswith(".py"):
-        others = without_keys(keys, ["model"])
-        expert = modules.expert(model, others)
+        expert = modules.expert(model, without_keys(keys, ["model"]))
     else:
         expert = built_in_expert(keys)
     if not isinstance(expert, SMC | External | Pretrained):

@@ -116,8 +116,8 @@ def check_number(name: str, value: object, interval: str) -> float:
     low, high = map(float, interval[1:-1].split(","))
     if isinstance(value, Real) and not isinstance(value, bool):
         number = float(value)
-        above = number > low or (interval[0] == "[" and number == low)
-        below = number < high or (interval[-1] == "]" and number == high)
+        above = number >= low if interval[0] == "[" else number > low
+        below = number <= high if interval[-1] == "]" else number < high
         if above and below:
             return number
     raise InputError(f"{name} must be a number in {interval}, not {value!r}.")

@@ -147,8 +147,9 @@ def combine(log_scores: Any, combiner: Combiner | str | None = None) -> Combinat
     )
 
 
-def named_rules(combiners: Iterable[Combiner]) -> dict[str, Combiner]:
+def named_rules(given: Iterable[object]) -> dict[str, Combiner]:
     """Return each distinct rule under its name, or under its settings where names collide."""
+    combiners = map(as_combiner, given)
     # Users' rules that print alike may still differ.
     rules = {repr(rule) if recipe_of(rule) else id(rule): rule for rule in combiners}.values()
     names = [rule.name for rule in rules]
@@ -161,7 +162,7 @@ def named_rules(combiners: Iterable[Combiner]) -> dict[str, Combiner]:
 
 def combine_each(log_scores: pd.DataFrame, combiners: Iterable[object]) -> list[Combination]:
     """Return one combination of the scores for each distinct rule."""
-    rules = named_rules(map(as_combiner, combiners))
+    rules = named_rules(combiners)
     return [replace(combine(log_scores, rule), name=name) for name, rule in rules.items()]
 
 

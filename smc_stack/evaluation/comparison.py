@@ -1,9 +1,8 @@
 """Tests of whether one forecaster's lead over another is more than noise."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import ArrayLike
 from scipy.special import stdtr
@@ -11,6 +10,7 @@ from scipy.special import stdtr
 from smc_stack.compute import running_sum
 from smc_stack.errors import InputError, check_count
 from smc_stack.notices import warn
+from smc_stack.series import has_dates
 
 SIGNIFICANT = 0.05
 """The p-value below which a report says that a result is no chance."""
@@ -146,9 +146,9 @@ class Lead(NamedTuple):
 
 def _in_the_order_of(scores: ArrayLike, others: ArrayLike) -> ArrayLike:
     """Return the other scores in the order of the first, if both are Series of the same dates."""
-    dates = getattr(scores, "index", None)
-    other_dates = getattr(others, "index", None)
-    if not (isinstance(dates, pd.DatetimeIndex) and isinstance(other_dates, pd.DatetimeIndex)):
+    dates: Any = getattr(scores, "index", None)
+    other_dates: Any = getattr(others, "index", None)
+    if not has_dates(dates, other_dates):
         return others
     if len(dates) != len(other_dates) or dates.equals(other_dates):
         return others

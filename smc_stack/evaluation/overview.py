@@ -62,7 +62,7 @@ def evaluate(log_scores: pd.DataFrame, forecasts: Arrays | None) -> Evaluation:
     experts = log_scores.columns[:-1]
     names = [*experts, "bma (combiner)" if "bma" in experts else "bma", "stack"]
     scores = Scores.empty(len(experts)).plus(log_scores.to_numpy())
-    risks = Risks() if forecasts is None else Risks().plus(forecasts)
+    risks = Risks().plus(forecasts)
     table = pd.DataFrame(scores.by_column(), names)
     # Running sums round differently, and these should equal the means that users take.
     *expert_means, stack_mean = log_scores.mean()

@@ -82,10 +82,11 @@ class Risks(NamedTuple):
     def rows(self) -> int:
         return int(self.breaches[0].counts.sum())
 
-    def plus(self, forecasts: Arrays) -> "Risks":
-        """Return the sums after more rows of a forecast table. Rows without a PIT are skipped."""
-        has_pit = not_nan(forecasts["pit"])
-        table = at_rows(forecasts, has_pit)
+    def plus(self, forecasts: Arrays | None) -> "Risks":
+        """Return the sums after more rows of any forecast table, less those without a PIT."""
+        if forecasts is None:
+            return self
+        table = at_rows(forecasts, not_nan(forecasts["pit"]))
         observed = table["observed"]
         is_in_tail = observed < table["q025"]
         terms = [
@@ -99,13 +100,6 @@ class Risks(NamedTuple):
             for name, earlier in zip(_TESTED, self.breaches, strict=True)
         )
         return Risks(breaches, running_sum(self.sums, np.column_stack(terms))[-1])
-
-    def summary(self) -> JSON:
-        """Return both kinds of backtest, under their keys in summary.json."""
-        return {
-            "value_at_risk": self.value_at_risk(),
-            "expected_shortfall": self.expected_shortfall(),
-        }
 
     def crps(self) -> float:
         return float(self.sums[0] / self.rows) if self.rows else np.nan

@@ -10,13 +10,13 @@ import numpy as np
 import pandas as pd
 
 from smc_stack.aliases import Arrays
+from smc_stack.arrays import join_rows
 from smc_stack.errors import InputError
 from smc_stack.experts.runner import FEW_ROWS
-from smc_stack.named_arrays import Records, join_records
-from smc_stack.predictive.levels import table_columns
+from smc_stack.named_arrays import Records, join_columns, join_records
 from smc_stack.series import Observations
-from smc_stack.stack.inputs.observations import join
-from smc_stack.stack.table import ForecastTable, Lazy, Schema
+from smc_stack.stack.inputs.observations import join, join_times
+from smc_stack.stack.table import ExpertForecasts, ForecastTable, Lazy, Schema
 
 _MOST_PENDING = 64  # small updates, each of which holds on to its filters' particles
 
@@ -82,19 +82,11 @@ def stacked(parts: Sequence[ScoredRows], name: str) -> np.ndarray:
     return np.concatenate([getattr(part, name) for part in parts] or [np.zeros(0)])
 
 
-def column(parts: Sequence[ScoredRows], name: str, schema: Schema) -> np.ndarray:
-    """Return one of the stack's risk numbers, over all these parts."""
-    if not schema.has_distributions:
-        raise InputError("This stack keeps no forecast table. Make it with forecasts=True.")
-    return np.concatenate([part.columns()[name] for part in parts] or [np.zeros(0)])
-
-
 def risks(parts: Sequence[ScoredRows], schema: Schema) -> Arrays | None:
     """Return what was observed with the stack's risk numbers, if it keeps any, for backtests."""
     if schema.classes is not None or not schema.has_distributions:
         return None
-    columns = {name: column(parts, name, schema) for name in table_columns(())}
-    return {"observed": stacked(parts, "y"), **columns}
+    return {"observed": stacked(parts, "y"), **join_columns([part.columns() for part in parts])}
 
 
 def records(parts: Sequence[ScoredRows], expert: int) -> Records:
@@ -109,7 +101,9 @@ def joined_records(parts: Sequence[ScoredRows]) -> list[Lazy[Records]]:
 
 def joined_table(parts: Sequence[ScoredRows]) -> ForecastTable:
     """Return the forecast table of all these parts."""
-    return ForecastTable.joined([part.table() for part in parts])
+    times, ys, decisions, experts = zip(*(part.table() for part in parts), strict=True)
+    by_expert = [ExpertForecasts.joined(pieces) for pieces in zip(*experts, strict=True)]
+    return ForecastTable(join_times(times), np.concatenate(ys), join_rows(decisions), by_expert)
 
 
 @dataclass(frozen=True)

@@ -33,13 +33,12 @@ class Inspected:
         data.check_started()
         self.data = data
         self.name = name
-        self.position = position = data.names.index(name)
-        self.state = data.expert_states[position]
-        self.member = member = data.members[position]
-        # Its longest lag. Its model skips that many first rows, and its records number each row as
-        # the position in the history less this.
-        self.depth = member.feed.depth
+        self.position = data.names.index(name)
+        self.state = data.expert_states[self.position]
+        self.member = data.members[self.position]
         runner, rows = self._as_filter(data.learned_rows)
+        # Its records number each row as the position in the history less its longest lag.
+        self.steps = rows.position - self.member.feed.depth
         self.posterior = Posterior(name, runner, self.state.model, rows, data.spec.seed)
 
     def units(self) -> str:
@@ -75,8 +74,8 @@ class Inspected:
             for site, draws in self.posterior.parameters().items()
         }
         # It has learned fewer than all the rows if it has failed.
-        last = self.posterior.rows.position[: self.state.model.chains[0].steps][-1:]
-        now = {"step": last - self.depth, **summarise(pooled)}
+        last = self.steps[: self.state.model.chains[0].steps][-1:]
+        now = {"step": last, **summarise(pooled)}
         flat = _by_statistic(self._recorded("parameters"), now)
         labels = {
             label: f"{site}{list(index)}"
@@ -89,7 +88,7 @@ class Inspected:
         table = flat.rename(columns=labels)
         if keeps_flat:
             table = flat.join(table[list(labels.values())])
-        return self._dated(table, self.units())
+        return self._dated(table, describes=self.units())
 
     def states(self, smoothed: bool) -> pd.DataFrame:
         """Return summaries of its latent and deterministic sites for each row."""
@@ -101,14 +100,14 @@ class Inspected:
                 "numpyro.deterministic, or read the volatility from the forecast table."
             )
         if not check_flag("smoothed", smoothed):
-            return self._dated(_by_statistic(filtered), self.units())
+            return self._dated(_by_statistic(filtered), describes=self.units())
         describes = f"{self.units()}, smoothed: each row is given all the data, later rows too"
-        return self._dated(self._smoothed(), describes)
+        return self._dated(self._smoothed(), describes=describes)
 
     def hindsight_volatility(self) -> pd.Series:
         """Return each past row's volatility under its final posterior."""
         volatility = self._working_posterior().volatility()
-        steps = self.posterior.rows.position[-len(volatility) :] - self.depth
+        steps = self.steps[-len(volatility) :]
         return self._dated(pd.Series(volatility, steps, name="hindsight_volatility"))
 
     def to_arviz(self, chains: int | None) -> Any:
@@ -137,20 +136,19 @@ class Inspected:
         by_chain = self._working_posterior().refreshed().smoothed_states()
         pooled = {site: np.hstack([chain[site] for chain in by_chain]) for site in by_chain[0]}
         columns = summarise(pooled)
-        steps = self.posterior.rows.position - self.depth
-        latest = {"step": steps[-len(next(iter(columns.values()))) :], **columns}
+        latest = {"step": self.steps[-len(next(iter(columns.values()))) :], **columns}
         earlier = self._recorded("smoothed")
         if earlier:  # each was recorded at a later step, which `lag` counts in learned rows
-            rows = np.searchsorted(steps, earlier["step"]) - earlier["lag"]
-            earlier = {"step": steps[rows], **only_keys(earlier, columns)}
+            rows = np.searchsorted(self.steps, earlier["step"]) - earlier["lag"]
+            earlier = {"step": self.steps[rows], **only_keys(earlier, columns)}
         return _by_statistic(earlier, latest)
 
-    def _dated(self, table: pd.DataFrame, describes: str | None = None) -> pd.DataFrame:
+    def _dated(self, table: pd.DataFrame, **attrs: str) -> pd.DataFrame:
         """Return a table with times in place of its step numbers, and without the warm-up."""
-        positions = table.index.to_numpy(int) + self.depth
+        positions = table.index.to_numpy(int) + self.member.feed.depth
         is_scored = positions >= self.data.warmup
         table = table[is_scored].set_axis(self.data.times[positions[is_scored]])
-        table.attrs = {"describes": describes} if describes else {}
+        table.attrs = attrs
         return table
 
 

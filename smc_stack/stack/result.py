@@ -14,8 +14,7 @@ from smc_stack.evaluation.overview import Evaluation, evaluate, warn_if_counts
 from smc_stack.evaluation.residuals import residual_checks
 from smc_stack.predictive.levels import table_columns
 from smc_stack.series import label
-from smc_stack.stack import history
-from smc_stack.stack.history import ScoredRows, check_scored, count_rows, stacked
+from smc_stack.stack.history import ScoredRows, check_scored, count_rows, risks, stacked
 from smc_stack.stack.inputs.observations import join_times
 from smc_stack.stack.table import Lazy, Schema
 
@@ -54,7 +53,9 @@ class Result:
         return pd.DataFrame(values, self._time, columns)
 
     def _column(self, name: str) -> np.ndarray:
-        return history.column(self._parts, name, self._schema)
+        if not self._schema.has_distributions:
+            raise InputError("This stack keeps no forecast table. Make it with forecasts=True.")
+        return np.concatenate([part.columns()[name] for part in self._parts] or [np.zeros(0)])
 
     @property
     def log_scores(self) -> pd.DataFrame:
@@ -157,7 +158,7 @@ class Result:
         check_scored(self)
         if self._schema.has_distributions:
             warn_if_counts(self.forecasts)
-        return evaluate(self.log_scores, history.risks(self._parts, self._schema))
+        return evaluate(self.log_scores, risks(self._parts, self._schema))
 
     def _title(self) -> str:
         if not self:

@@ -26,7 +26,6 @@ from smc_stack.predictive.tabulated import Tabulated, tabulate
 from smc_stack.protocols import Densities
 from smc_stack.series import label
 from smc_stack.stack.batch import Decisions
-from smc_stack.stack.inputs.observations import join_times
 
 T = TypeVar("T")
 
@@ -141,14 +140,6 @@ class ForecastTable(NamedTuple):
     decisions: Decisions
     experts: Sequence[ExpertForecasts]
 
-    @classmethod
-    def joined(cls, parts: Sequence["ForecastTable"]) -> "ForecastTable":
-        if len(parts) == 1:
-            return parts[0]
-        times, ys, decisions, experts = zip(*parts, strict=True)
-        by_expert = [ExpertForecasts.joined(pieces) for pieces in zip(*experts, strict=True)]
-        return cls(join_times(times), np.concatenate(ys), join_rows(decisions), by_expert)
-
     @property
     def update_scores(self) -> np.ndarray:
         """What the combiner learns from, shape (rows, experts)."""
@@ -184,8 +175,7 @@ class ForecastTable(NamedTuple):
             is_lost = (mixed.missing > MOST_MISSING) | ~shares.any(axis=1)
             return {name: nan_where(is_lost, column.T).T for name, column in risks.items()}
 
-        parts = thread_map(columns_of, spans(len(self.y), 128))
-        columns = join_columns(parts)
+        columns = join_columns(thread_map(columns_of, spans(len(self.y), 128)))
         lost = np.flatnonzero(np.isnan(columns["q50"]) & weights.any(axis=1))
         if len(lost):
             warn(

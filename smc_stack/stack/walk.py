@@ -130,7 +130,7 @@ def _outlooks(
     The first origin precedes the row `first`.
     Where a stretch begins depends on no later row, so later data change no random number.
     """
-    data, _ = learned(empty, seen.take(slice(first)))
+    data = advanced_to(seen, empty, first)
     is_last = False
     while not is_last:
         before = data

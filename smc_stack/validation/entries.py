@@ -9,9 +9,11 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from smc_stack.aliases import Arrays
 from smc_stack.arrays import nans, not_nan
+from smc_stack.containers import only_keys, paired
 from smc_stack.errors import InputError, errors_about
 from smc_stack.experts.external import External, ExternalRunner
 from smc_stack.measures import BAR, REALISED
+from smc_stack.named_arrays import join_columns
 from smc_stack.notices import warn
 from smc_stack.portfolio.risk.direct import FULL_DAY
 from smc_stack.portfolio.state.data import PortfolioData
@@ -74,7 +76,7 @@ def of_stack(result: Result, seen: Observations, has_experts: bool) -> AlignedFo
     if has_experts:
         tables |= {name: result.forecasts_of(name) for name in scores.columns[:-1]}
     ours = {
-        _apart_from_rivals(name): _columns(forecasts) | {"log_score": scores[name].to_numpy()}
+        _apart_from_rivals(name): column_arrays(forecasts) | {"log_score": scores[name].to_numpy()}
         for name, forecasts in tables.items()
     }
     rows = np.arange(len(seen.y) - len(table), len(seen.y))
@@ -109,7 +111,7 @@ def of_walk(stack: Stack, horizon: int, drift: bool) -> AlignedForecasts:
     return AlignedForecasts(
         time=table.index.droplevel("horizon"),
         y=windows[rows].T,
-        forecasts={"stack": _columns(table), **scaled},
+        forecasts={"stack": column_arrays(table), **scaled},
         experts=[],
         notes=[],
         horizon=horizon,
@@ -126,7 +128,7 @@ def of_portfolio(data: PortfolioData) -> AlignedForecasts:
     is_open = (sizes * (panel.traded | panel.wiped_out)).sum(axis=1) >= FULL_DAY * sizes.sum(axis=1)
     rows = np.flatnonzero(not_nan(observed) & is_open)
     ours = {
-        _apart_from_rivals(name): _columns(pd.DataFrame(table[rows], columns=data.stack.columns))
+        _apart_from_rivals(name): paired(data.stack.columns, table[rows].T)
         for name, table in tables.items()
     }
     return AlignedForecasts(
@@ -161,18 +163,13 @@ def _portfolio_rivals(
         returns = book.revalued(first, panel.gains[days])
         parts.append(_rivals(returns, days.searchsorted(held_rows)))
     return {
-        name: {key: np.concatenate([part[name][key] for part in parts]) for key in NEEDED}
-        for name in RIVALS
+        name: only_keys(join_columns([part[name] for part in parts]), NEEDED) for name in RIVALS
     }
 
 
 def _apart_from_rivals(expert: str) -> str:
     """Return an expert's name, marked if a built-in rival has the same one."""
     return f"{expert} (expert)" if expert in RIVALS else expert
-
-
-def _columns(table: pd.DataFrame) -> Arrays:
-    return {name: table[name].to_numpy() for name in NEEDED}
 
 
 def _rivals(y: np.ndarray, rows: np.ndarray) -> dict[str, Arrays]:

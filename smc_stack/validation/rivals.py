@@ -23,9 +23,28 @@ _HAR_FLOOR = 0.1  # as a share of the shrunk variance
 _ROOT_TWO_PI = np.sqrt(2 * np.pi)
 
 
-def historical(y: np.ndarray, first: int = WINDOW) -> Arrays:
-    """Return historical simulation: the distribution of the last 250 returns."""
-    return _empirical_risks(y, first, WINDOW)
+def historical(y: np.ndarray, first: int = WINDOW, window: int = WINDOW) -> Arrays:
+    """Return historical simulation: the distribution of the last `window` returns, or of fewer.
+
+    A new value falls below the k-th lowest of n with a chance of k / (n + 1), so a quantile is
+    interpolated at the rank level * (n + 1). The shortfall is the mean up to the quantile.
+    """
+    windows = sliding_window_view(np.append(nans(window), y), window)[first:-1]
+    risks = {name: np.empty(len(windows)) for name in NEEDED}
+    for span in spans(len(windows), 2048):
+        ordered = np.sort(windows[span], axis=1)  # shape (n_rows, window), with NaN last
+        counts = not_nan(ordered).sum(axis=1)
+        rows = np.arange(len(ordered))
+        for name, level in {"q01": 0.01, "q025": 0.025}.items():
+            rank = level * (counts + 1)
+            whole = rank.astype(int)
+            below = ordered[rows, whole - 1]
+            above = ordered[rows, whole]
+            risks[name][span] = below + rank % 1 * (above - below)
+        risks["es025"][span] = ordered.mean(axis=1, where=ordered <= risks["q025"][span, None])
+        risks["mean"][span] = np.nanmean(ordered, axis=1)
+        risks["volatility"][span] = np.nanstd(ordered, axis=1, ddof=1)
+    return risks
 
 
 def filtered_historical(y: np.ndarray, first: int = WINDOW) -> Arrays:
@@ -36,7 +55,7 @@ def filtered_historical(y: np.ndarray, first: int = WINDOW) -> Arrays:
     """
     volatility = ewma_volatility(y)
     shocks = y / np.where(volatility > 0, volatility, np.inf)
-    risks = _empirical_risks(shocks, first, LONGEST_WINDOW)
+    risks = historical(shocks, first, LONGEST_WINDOW)
     return {name: volatility[first:] * column for name, column in risks.items()}
 
 
@@ -101,27 +120,3 @@ def har_variance(y: np.ndarray, measure: pd.Series, horizon: int) -> np.ndarray:
     first = WINDOW + horizon
     fitted = np.sum(x[first:] * coefficients[..., 0], axis=1)
     return np.maximum(np.append(shrunk[:first], fitted), _HAR_FLOOR * shrunk)
-
-
-def _empirical_risks(values: np.ndarray, first: int, window: int) -> Arrays:
-    """Return, for each row from `first` on, the risk numbers of up to `window` values before it.
-
-    A new value falls below the k-th lowest of n with a chance of k / (n + 1), so a quantile is
-    interpolated at the rank level * (n + 1). The shortfall is the mean up to the quantile.
-    """
-    windows = sliding_window_view(np.append(nans(window), values), window)[first:-1]
-    risks = {name: np.empty(len(windows)) for name in NEEDED}
-    for span in spans(len(windows), 2048):
-        ordered = np.sort(windows[span], axis=1)  # shape (n_rows, window), with NaN last
-        counts = not_nan(ordered).sum(axis=1)
-        rows = np.arange(len(ordered))
-        for name, level in {"q01": 0.01, "q025": 0.025}.items():
-            rank = level * (counts + 1)
-            whole = rank.astype(int)
-            below = ordered[rows, whole - 1]
-            above = ordered[rows, whole]
-            risks[name][span] = below + rank % 1 * (above - below)
-        risks["es025"][span] = ordered.mean(axis=1, where=ordered <= risks["q025"][span, None])
-        risks["mean"][span] = np.nanmean(ordered, axis=1)
-        risks["volatility"][span] = np.nanstd(ordered, axis=1, ddof=1)
-    return risks

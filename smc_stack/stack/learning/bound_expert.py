@@ -91,14 +91,13 @@ class BoundExpert:
 
     def from_start(self, rows: Rows) -> Rows:
         """Return its view of rows that begin where it starts. Its lags use up the first."""
-        depth = self.feed.depth
-        x = self.feed.rows(rows.y, self.feed.selected(rows), depth)
-        return self._view(rows.take(slice(depth, None)), x)
+        return self.following(*self._primed(None, rows))
 
     def following(self, state: ExpertState, rows: Rows) -> Rows:
         """Return its view of rows that follow those it has learned."""
         x = self.feed.rows(*self._after_recent(state, rows), len(state.recent_y))
-        return self._view(rows, x)
+        base_x = self.base_feed.selected(rows) if self.base_feed else None
+        return rows._replace(x=x, base_x=base_x)
 
     def state_after(self, model: PyTree, rows: Rows, log_factor: float) -> ExpertState:
         """Return the state of an expert whose model has learned just these rows."""
@@ -111,13 +110,8 @@ class BoundExpert:
         Return the state, the diagnostics and any warning that its priors misfit.
         """
         prior, misfits = self.runner.init(self.seed, self.from_start(opening))
-        view = self.from_start(rows)
-        model, forecasts, info = self.runner.step(prior, view)
-        log_factors = _log_factors(0.0, view, forecasts)
-        state = self.state_after(model, rows, log_factors[-1])
-        records = Lazy(partial(self._records, info, view, log_factors))
-        misfits = [misfit._replace(subject=self.name) for misfit in misfits]
-        return self._noted(state, info, "during the warm-up"), records, misfits
+        state, _, records = self._stepped(*self._primed(prior, rows))
+        return state, records, [misfit._replace(subject=self.name) for misfit in misfits]
 
     def update(self, state: ExpertState | None, batch: Batch, on_progress: Advance) -> ExpertUpdate:
         """Forecast, score and learn every row of a batch. `state` is None before the first."""
@@ -158,9 +152,11 @@ class BoundExpert:
             misfits=misfits,
         )
 
-    def _view(self, rows: Rows, x: np.ndarray) -> Rows:
-        base_x = self.base_feed.selected(rows) if self.base_feed else None
-        return rows._replace(x=x, base_x=base_x)
+    def _primed(self, model: PyTree, rows: Rows) -> tuple[ExpertState, Rows]:
+        """Return a first state whose lags have used up the first rows, and the other rows."""
+        depth = self.feed.depth
+        state = self.state_after(model, rows.take(slice(depth)), log_factor=0.0)
+        return state, rows.take(slice(depth, None))
 
     def _after_recent(self, state: ExpertState, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
         """Return y and its own covariates, for its recent rows and then for these."""
@@ -191,24 +187,25 @@ class BoundExpert:
             info = Info()
         else:
             model, forecasts, info = self.runner.step(before.model, self.following(before, rows))
-        log_factors = _log_factors(before.log_factor, rows, forecasts)
+        # Before these rows and after each. Only those that it scored count.
+        log_factors = running_sum(
+            before.log_factor, np.log(rows.factor) * not_nan(forecasts.log_scores)
+        )
         recent_y, recent_x = self._recent(*self._after_recent(before, rows))
         state = before._replace(
             model=model, recent_y=recent_y, recent_x=recent_x, log_factor=log_factors[-1]
         )
-        if info.failure or info.notices:
-            learned = np.flatnonzero(rows.is_learned)
-            survived = np.isfinite(forecasts.log_scores).sum()
-            state = self._noted(state, info, rows.when(learned[min(survived, len(learned) - 1)]))
-        return state, forecasts, Lazy(partial(self._records, info, rows, log_factors))
-
-    def _noted(self, state: ExpertState, info: Info, when: str) -> ExpertState:
-        """Return the state with any failure, and with its first advice or latest lost state."""
+        # It keeps its first advice, or the latest word that it has lost its state.
         for notice in info.notices:
             if notice.code == LOST_STATE or not state.advice:
                 text = f"Expert {self.name!r}: {notice.text}."
                 state = state._replace(advice=notice._replace(subject=self.name, text=text))
-        return state._replace(failure=f"failed {when}: {info.failure}") if info.failure else state
+        if info.failure:
+            learned = np.flatnonzero(rows.is_learned)
+            survived = np.isfinite(forecasts.log_scores).sum()
+            when = rows.when(learned[min(survived, len(learned) - 1)])
+            state = state._replace(failure=f"failed {when}: {info.failure}")
+        return state, forecasts, Lazy(partial(self._records, info, rows, log_factors))
 
     def _scored(
         self, forecasts: Forecasts, batch: Batch, span: slice, has_failed: bool
@@ -256,11 +253,6 @@ class BoundExpert:
 
 ComingView = tuple[BoundExpert, PyTree, Rows]
 """An expert, the state that its runner takes, and its view of the rows that follow the data."""
-
-
-def _log_factors(before: float, rows: Rows, forecasts: Forecasts) -> np.ndarray:
-    """Return `ExpertState.log_factor` before these rows and after each. Only scored ones count."""
-    return running_sum(before, np.log(rows.factor) * not_nan(forecasts.log_scores))
 
 
 def _log_prob(densities: Densities, sources: np.ndarray, points: np.ndarray) -> np.ndarray:

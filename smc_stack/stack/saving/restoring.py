@@ -245,9 +245,7 @@ def _expert_state(
     earlier = None
     if f"before_suspect/{prefix}log_factor" in snapshot.arrays:
         earlier, _ = _expert_state(snapshot, data, member, f"before_suspect/{prefix}")
-    return state._replace(
-        advice=snapshot.advice.get(prefix), failure=None, before_suspect=earlier
-    ), records
+    return state._replace(advice=snapshot.advice.get(prefix), before_suspect=earlier), records
 
 
 def _loaded(

@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 from smc_stack.aliases import JSON
-from smc_stack.combiners.catalogue import as_combiner
 from smc_stack.combiners.core import Combiner
 from smc_stack.combiners.table import Combination, combine, named_rules, regrets_of
 from smc_stack.containers import map_values
@@ -201,7 +200,7 @@ def _compared(data: StackData, compare: Sequence[Combiner | JSON], coming: Comin
     combinations = []
     entries = {}
     with collected():  # the run itself has given these warnings
-        for name, rule in named_rules(map(as_combiner, compare)).items():
+        for name, rule in named_rules(compare).items():
             forecast = None
             risks = Risks()
             if rule.name == "bcrp":  # it needs hindsight, and so makes no forecast
@@ -211,9 +210,12 @@ def _compared(data: StackData, compare: Sequence[Combiner | JSON], coming: Comin
                 result = Result(schema, other.parts)
                 combinations.append(Combination(name, result.weights, result.log_scores["stack"]))
                 forecast = next_forecast(other, coming)
-                if table := histories.risks(other.parts, schema):
-                    risks = risks.plus(table)
-            entries[name] = {"next": _numbers(forecast), **risks.summary()}
+                risks = risks.plus(histories.risks(other.parts, schema))
+            entries[name] = {
+                "next": _numbers(forecast),
+                "value_at_risk": risks.value_at_risk(),
+                "expected_shortfall": risks.expected_shortfall(),
+            }
         regrets = regrets_of(scores, combinations)
     return {name: regrets[name] | entry for name, entry in entries.items()}
 
