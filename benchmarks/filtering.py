@@ -51,8 +51,8 @@ def _bare(parameters: Any, y: Any) -> Any:
 def replay(options: Namespace) -> None:
     stack = ss.Stack({"gjr": ss.SMC(ss.models.gjr_garch(innovations="t"))}, "equal")
     stack.update(np.tile(ss.sp500(), 3))
-    runner, state = data_of(stack).spec.runners[0], data_of(stack).expert_states[0].model
-    particle_filter, chain = runner.filter_of(state), state.chains[0]
+    state = data_of(stack).expert_states[0].model
+    particle_filter, chain = state.particle_filter, state.chains[0]
     typical = np.array([0.05, 0.04, 0.02, 0.3, 0.8, 5.0], np.float32)[:, None].repeat(1000, 1)
     y = chain.y.astype(np.float32)
     calls = [

@@ -68,8 +68,8 @@ def priors(options: argparse.Namespace, series: Series) -> None:
         )
         stacks, draws = list(_filtered(model, series)), []
         for data in map(data_of, stacks):
-            state, runner = data.expert_states[0].model, data.spec.runners[0]
-            [chain], names = state.chains, list(runner.filter_of(state).programs.sites.sampled)
+            state = data.expert_states[0].model
+            [chain], names = state.chains, list(state.particle_filter.programs.sites.sampled)
             rows = np.random.default_rng(0).choice(len(chain.weights), 1000, p=chain.weights)
             draws.append(chain.population.position[rows])
         pooled = dict(zip(names, np.concatenate(draws).T.astype(float), strict=True))

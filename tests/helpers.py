@@ -4,6 +4,7 @@ import numpy as np
 
 import smc_stack as ss
 from smc_stack.stack.core import data_of
+from smc_stack.tracing.arguments import Call
 
 ROOT = Path(__file__).parents[1]
 ONE_GARCH = 'combiner = "bma"\n[experts.garch]\nmodel = "garch"\n'
@@ -23,6 +24,12 @@ def alone(expert, y, x=None, **settings):
     stack = ss.Stack({"it": expert}, "equal", **settings)
     stack.update(y, x)
     return stack
+
+
+def traced(model, x_shape=(0,), is_built_in=False):
+    from smc_stack.tracing.adapter import programs_of  # it imports NumPyro
+
+    return programs_of(Call.of(model), x_shape, "float32", is_built_in)
 
 
 def evidence(stack):

@@ -21,6 +21,7 @@ import numpy as np
 from jax import block_until_ready, enable_x64
 from jax.dtypes import issubdtype, prng_key
 from jax.experimental.serialize_executable import deserialize_and_load, serialize
+from jax.stages import Compiled
 from jax.tree_util import PyTreeDef, tree_flatten, tree_structure
 
 from smc_stack.aliases import JSON, Array, PyTree
@@ -78,13 +79,6 @@ class _IndexEntry(NamedTuple):
     uses_lapack: bool
 
 
-class _Executable(NamedTuple):
-    """A compiled function of flat arguments, with the pytree structure of its result."""
-
-    call: Callable[..., Any]
-    result: PyTreeDef
-
-
 _Signature = tuple[tuple[Hashable, ...], PyTreeDef, tuple[Hashable, ...]]
 """What selects a compiled program: the static arguments, and the others' structure and types."""
 
@@ -125,7 +119,7 @@ class Program:
         self._function = function
         self._static = static
         self._options = options
-        self._ready: dict[_Signature, _Executable] = {}
+        self._ready: dict[_Signature, Compiled] = {}
         self._locks: dict[_Signature, Lock] = {}
 
     def __call__(self, *arguments: PyTree) -> PyTree:
@@ -135,25 +129,18 @@ class Program:
             if not all(types):  # it is part of a larger program
                 return self._function(*arguments)
             signature = arguments[: self._static], structure, types
-            outputs = None
             with self._locks.setdefault(signature, Lock()):  # one thread compiles it
-                ready = self._ready.get(signature)
-                if ready is None:
+                call = self._ready.get(signature)
+                if call is None:
                     if len(self._ready) >= _MAX_SIGNATURES:
                         self._ready = {}
                         self._locks = {}
-                    ready, outputs = self._fetch(signature, leaves)
-                    self._ready[signature] = ready
-            return ready.result.unflatten(ready.call(*leaves) if outputs is None else outputs)
+                    self._ready[signature], result = self._fetch(signature, leaves)
+                    return result
+            return call(*leaves)
 
-    def _fetch(
-        self, signature: "_Signature", leaves: Sequence[Array]
-    ) -> tuple[_Executable, list[Array] | None]:
-        """Load the executable for these arguments from the cache, or compile and store it.
-
-        A loaded one is run at once as a test, and its outputs are returned too. Otherwise they are
-        None.
-        """
+    def _fetch(self, signature: "_Signature", leaves: Sequence[Array]) -> tuple[Compiled, PyTree]:
+        """Return the executable for these arguments and its result. Compile it unless cached."""
         name = None
         with suppress(NoStableNameError):
             name = f"{trace_key()} {name_of((self._function, signature))}"
@@ -170,26 +157,23 @@ class Program:
         if entry.key and cache_folder():
             with suppress(Exception):  # a program that cannot be serialised is not cached
                 entries.write("programs", entry.key, serialize(call)[0])
-        return _Executable(call, entry.result), None
+        return call, call(*leaves)
 
     def _lower(
         self, signature: "_Signature", leaves: Sequence[Array]
     ) -> tuple[jax.stages.Lowered, _IndexEntry]:
         """Trace and lower the function for these arguments, and return that with its cache key."""
         fixed, structure, types = signature
-        results: list[PyTreeDef] = []
 
-        def flat(*leaves: Array) -> list[Array]:
-            outputs, result = tree_flatten(self._function(*fixed, *structure.unflatten(leaves)))
-            results.append(result)
-            return outputs
+        def flat(*leaves: Array) -> PyTree:
+            return self._function(*fixed, *structure.unflatten(leaves))
 
         flat.__name__ = getattr(self._function, "__name__", "program")
         # An unused argument stays, so that the text alone says what the program takes.
         lowered = jax.jit(flat, keep_unused=True).lower(*leaves)
         text = lowered.as_text()
         key = _hash_of(lowered, f"{self._options} {text}", types)
-        return lowered, _IndexEntry(key, results[0], "lapack_" in text)
+        return lowered, _IndexEntry(key, lowered.out_tree, "lapack_" in text)
 
 
 def _hash_of(lowered: jax.stages.Lowered, text: str, types: Sequence[Hashable]) -> str | None:
@@ -208,8 +192,8 @@ def _hash_of(lowered: jax.stages.Lowered, text: str, types: Sequence[Hashable]) 
     return digest.hexdigest()
 
 
-def _load(entry: _IndexEntry, leaves: Sequence[Array]) -> tuple[_Executable, list[Array]] | None:
-    """Return the stored executable and its outputs, or None if it is absent or does not run.
+def _load(entry: _IndexEntry, leaves: Sequence[Array]) -> tuple[Compiled, PyTree] | None:
+    """Return the stored executable and its result, or None if it is absent or does not run.
 
     Only a call shows whether an entry is valid: an executable that came from JAX's own persistent
     cache is serialised without its machine code, and still loads.
@@ -217,13 +201,14 @@ def _load(entry: _IndexEntry, leaves: Sequence[Array]) -> tuple[_Executable, lis
     if entry.key is None or (content := entries.read("programs", entry.key)) is None:
         return None
     takes = tree_structure(((0,) * len(leaves), {}))
-    gives = tree_structure([0] * entry.result.num_leaves)
     try:
         if entry.uses_lapack:  # lowering would have linked it; without that, a call crashes
             from jaxlib import lapack
 
             lapack._lapack.initialize()
-        call = deserialize_and_load(content, takes, gives, execution_devices=jax.devices()[:1])
-        return _Executable(call, entry.result), block_until_ready(call(*leaves))
+        call = deserialize_and_load(
+            content, takes, entry.result, execution_devices=jax.devices()[:1]
+        )
+        return call, block_until_ready(call(*leaves))
     except Exception:  # whatever is wrong with it, compiling again fixes it
         return None

@@ -55,19 +55,17 @@ def _platform() -> str:
     return str((hardware, versions, getenv("XLA_FLAGS")))
 
 
-def _dist_info(library: str) -> list[Path]:
-    """Return an installed library's metadata folders, or its main file if it has none.
+def _library_records() -> list[Path]:
+    """Return each library's metadata folders, or its main file if it has none.
 
     The folders' names hold its version, and finding them is quicker than importing it.
     """
-    spec = find_spec(library)
-    start = Path(spec.origin) if spec and spec.origin else Path(library)
-    return sorted(start.parents[1].glob(f"{library}-*-info")) or [start]
-
-
-def _version_stamp(library: str) -> list[str | int]:
-    """Return values that change when a library is upgraded, without importing it."""
-    return [path.name if path.is_dir() else path.stat().st_mtime_ns for path in _dist_info(library)]
+    records = []
+    for library in _LIBRARIES:
+        spec = find_spec(library)
+        start = Path(spec.origin) if spec and spec.origin else Path(library)
+        records += sorted(start.parents[1].glob(f"{library}-*-info")) or [start]
+    return records
 
 
 @cache
@@ -81,9 +79,9 @@ def is_code_on_disk() -> bool:
 
     After an upgrade or an edit, the files no longer describe what this process runs.
     """
-    records = [path for library in _LIBRARIES for path in _dist_info(library)]
+    paths = _sources() + _library_records()
     try:
-        return all(path.stat().st_ctime_ns < IMPORTED_AT for path in [*_sources(), *records])
+        return all(path.stat().st_ctime_ns < IMPORTED_AT for path in paths)
     except OSError:
         return False
 
@@ -99,7 +97,10 @@ def _source_key() -> str:
     digest = sha256()
     for path in _sources():
         digest.update(path.read_bytes())
-    return f"{digest.hexdigest()} {[_version_stamp(library) for library in _LIBRARIES]}"
+    stamps = [
+        path.name if path.is_dir() else path.stat().st_mtime_ns for path in _library_records()
+    ]
+    return f"{digest.hexdigest()} {stamps}"
 
 
 def trace_key() -> str:

@@ -145,13 +145,12 @@ def check_model(
     _, first_rows = as_filter(first_rows)
     state, _ = runner.init(seed, first_rows)
     y, x_rows = state.units.scaled(rows)
-    particle_filter = runner.filter_of(state).given(y, x_rows)
+    particle_filter = state.particle_filter.given(y, x_rows)
     programs = particle_filter.programs
-    if programs.series:
-        try:
-            particle_filter.check(state.chains[0], y, x_rows)
-        except RowError as error:
-            raise located(stack, member, error) from None
+    try:
+        particle_filter.check(state.chains[0], y, x_rows)
+    except RowError as error:
+        raise located(stack, member, error) from None
 
     problems = texts([*needless_lags(stack), *look_ahead(stack)])
     low, _, high = scale_ratio = _prior_scale_ratio(particle_filter, y, x_rows, seed)
@@ -245,14 +244,14 @@ def _nuts(runner: FilterRunner, state: SMCState, rows: Rows, seed: int) -> Array
     """Return posterior draws of the model's parameters from NUTS, in the data's units."""
     from numpyro.infer import MCMC, NUTS, init_to_median
 
-    programs = runner.filter_of(state).programs
+    programs = state.particle_filter.programs
     has_discrete_latent = any(site.dtype.kind != "f" for site in programs.sites.latent.values())
     if not programs.dimension or has_discrete_latent:
         raise InputError(
             "NUTS needs parameters, and cannot sample a discrete latent site. Check this model "
             "without it."
         )
-    model, _ = runner.model_for(rows.x_shape, state.statistics)
+    model = runner.model_for(rows.x_shape, state.statistics)
     kernel = NUTS(model, init_strategy=init_to_median, target_accept_prob=0.9)
     sampler = MCMC(kernel, num_warmup=700, num_samples=2000, progress_bar=False)
     sampler.run(jax.random.key(seed), *map(jnp.asarray, state.units.scaled(rows)))

@@ -15,7 +15,7 @@ from smc_stack.containers import paired
 from smc_stack.errors import InputError, check_count, check_known, check_seed
 from smc_stack.experts.filtering.records import scalar_sites
 from smc_stack.smc.filter import draw_prior
-from smc_stack.smc.population import compiled_prepare
+from smc_stack.smc.population import prepare
 from smc_stack.smc.series import SeriesFilter
 from smc_stack.smc.simulation import from_start
 from smc_stack.tracing.adapter import programs_of, resolve_data_argument
@@ -84,7 +84,7 @@ def simulate(
         )
     table = _table(programs, drawn).set_axis(range(len(given), steps))
     table = table.reindex(range(steps)).fillna({"y": 0.0})
-    values = compiled_prepare(programs.setup, position).parameters
+    values = prepare(programs.setup, position).parameters
     table.attrs["parameters"] = parameters | {
         name: np.asarray(value)[0].tolist()
         for name, value in zip(programs.sites.parameters, values, strict=True)
@@ -99,8 +99,7 @@ def _programs(
 ) -> Programs:
     """Return the programs of a model with these parameters fixed, or refuse the model."""
     call = resolve_data_argument(call, x_shape, "float64")
-    shape = x_shape if call.x_name else None
-    programs = programs_of(call, shape, "float64")
+    programs = programs_of(call, x_shape, "float64")
     if programs.sites.objections:
         raise InputError(programs.sites.objections[0])
     if call.x_name and not (has_x or _drawn_columns(programs)):
@@ -113,7 +112,7 @@ def _programs(
             call(*data)
 
     if parameters:
-        programs = programs_of(fixed, shape, "float64")
+        programs = programs_of(fixed, x_shape, "float64")
     programs.sites.warn_of_unreported()
     return programs
 

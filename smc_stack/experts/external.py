@@ -200,11 +200,9 @@ class ExternalRunner(Runner[None]):
         is_present = self.rows_at(rows.time) >= 0
         present = rows.take(is_present)
         densities = self.predict(state, present)
-        scores = densities.log_prob(present.y[:, None], np.arange(densities.length))
-        log_scores = nans(len(rows.y))
-        log_scores[is_present] = scores[:, 0]
-        sources = np.where(is_present, is_present.cumsum() - 1, -1)
-        return state, Forecasts(log_scores, densities, sources), Info()
+        sources = np.arange(densities.length)
+        log_scores = densities.log_prob(present.y[:, None], sources)[:, 0]
+        return state, Forecasts(log_scores, densities, sources).among(is_present), Info()
 
     def differs_from_next(self, rows: Rows) -> bool:
         return True

@@ -100,6 +100,14 @@ class Forecasts(NamedTuple):
         unscored = nans(count - len(log_scores))
         return cls(np.concatenate([log_scores, unscored]), densities, sources)
 
+    def among(self, is_present: np.ndarray) -> "Forecasts":
+        """Return forecasts of more rows: these where the expert is present, and else none."""
+        log_scores = nans(len(is_present))
+        log_scores[is_present] = self.log_scores
+        sources = np.full(len(is_present), -1)
+        sources[is_present] = self.sources
+        return Forecasts(log_scores, self.densities, sources)
+
 
 class Origins(NamedTuple):
     """The moment before each of some rows that an expert has just taken, and what to forecast."""

@@ -14,7 +14,6 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import device_get, eval_shape, vmap
-from jax.lax import fori_loop
 from jax.random import key_impl, wrap_key_data
 from jax.tree_util import (
     PyTreeDef,
@@ -44,8 +43,9 @@ from smc_stack.predictive.moments import (
     support_ends,
 )
 from smc_stack.protocols import Densities, Draws, Expert, Outline, Predictive
+from smc_stack.smc.rows import scan_rows
+from smc_stack.tracing.programs import FORWARD_ROWS
 
-_ROWS = 256  # in one compiled call
 _MOST_SIMULATED = 5e7  # numbers in the states of all paths
 
 
@@ -116,26 +116,16 @@ class _StaticExpert:
         return [jnp.asarray(leaf) for leaf in tree_leaves(self.predict(state, x))]
 
 
-_Loop = tuple[PyTree, Array, list[Array]]
-"""The state, each row's log score, and the stacked parameters of each row's forecast."""
-
-
 @partial(compiled, static=1)
-def _run(code: _StaticExpert, state: PyTree, y: Array, x: Array, count: int) -> _Loop:
-    """Forecast, score and learn the first `count` rows."""
+def _run(code: _StaticExpert, state: PyTree, y: Array, x: Array, count: Array) -> PyTree:
+    """Learn the first `count` rows. Return the state, and each row's score and `leaves`."""
 
-    def take_row(row: Array, loop: _Loop) -> _Loop:
-        state, scores, stacked = loop
+    def take_row(state: PyTree, row: Array) -> tuple[PyTree, PyTree]:
         score = log_density(code.predict(state, x[row]), y[row])
-        stacked = [
-            column.at[row].set(leaf)
-            for column, leaf in zip(stacked, code.leaves(state, x[row]), strict=True)
-        ]
-        return code.update(state, y[row], x[row]), scores.at[row].set(score), stacked
+        leaves = code.leaves(state, x[row])
+        return code.update(state, y[row], x[row]), (score, leaves)
 
-    shapes = eval_shape(code.leaves, state, x[0])
-    blank = [jnp.zeros((_ROWS, *leaf.shape), leaf.dtype) for leaf in shapes]
-    return fori_loop(0, count, take_row, (state, jnp.zeros(_ROWS), blank))
+    return scan_rows(take_row, state, count)
 
 
 _next_leaves = compiled(_StaticExpert.leaves, static=1)
@@ -152,7 +142,7 @@ def _outline(structure: PyTreeDef, stacked: list[Array], fallback: float) -> Arr
         peak = jnp.exp(log_density(distribution, centre))
         return jnp.stack([mean, variance, centre, spread_of(variance, peak)])
 
-    return vmap(of_row, axis_size=_ROWS)(stacked)
+    return vmap(of_row, axis_size=FORWARD_ROWS)(stacked)
 
 
 @partial(compiled, static=1)
@@ -201,15 +191,15 @@ class _StackedDistributions:
         self.length = length
 
     def outline(self) -> Outline:
-        stacked = [padded(leaf, _ROWS) for leaf in self.leaves]
+        stacked = [padded(leaf, FORWARD_ROWS) for leaf in self.leaves]
         table = np.asarray(_outline(self.structure, stacked, self.fallback))
         return Outline(*table[: self.length].T)
 
     def log_prob(self, points: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        stacked = [padded(leaf[rows], _ROWS) for leaf in self.leaves]
+        stacked = [padded(leaf[rows], FORWARD_ROWS) for leaf in self.leaves]
         log_densities = np.empty(points.shape)
         for span in spans(points.shape[1], GRID_POINTS):
-            buffer = np.zeros((_ROWS, GRID_POINTS))
+            buffer = np.zeros((FORWARD_ROWS, GRID_POINTS))
             used = np.s_[: len(rows), : span.stop - span.start]
             buffer[used] = points[:, span]
             log_densities[:, span] = np.asarray(_log_prob(self.structure, stacked, buffer))[used]
@@ -249,13 +239,13 @@ class Scanned(Learner[ScannedState]):
         log_scores = [np.zeros(0)]
         densities = []
         failure = None
-        for span in spans(len(rows.y), _ROWS):
+        for span in spans(len(rows.y), FORWARD_ROWS):
             count = span.stop - span.start
-            value, scores, leaves = _run(
-                code, state.value, padded(rows.y[span], _ROWS), padded(rows.x[span], _ROWS), count
-            )
+            y = padded(rows.y[span], FORWARD_ROWS)
+            x = padded(rows.x[span], FORWARD_ROWS)
+            value, (scores, leaves) = _run(code, state.value, y, x, count)
             state = state._replace(value=value)
-            scores = np.array(scores)[:count]
+            scores = np.array(scores, float)[:count]
             leaves = [np.array(leaf) for leaf in leaves]
             if (row := first_true(~(scores < np.inf))) is not None:
                 failure = "its density is NaN or infinite"

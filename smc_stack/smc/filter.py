@@ -138,8 +138,8 @@ class Segment(NamedTuple):
 class CollapseError(Exception):
     """The failure of a filter in which no particle has a finite likelihood."""
 
-    segment: Segment | None = None
-    """The rows that were forecast before the failure."""
+    segment: Segment
+    """The rows that were forecast before the failure, if `Filter.advance` raised it."""
 
 
 @dataclass(frozen=True)

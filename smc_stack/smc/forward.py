@@ -16,14 +16,14 @@ from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
-from jax import device_put, tree, vmap
-from jax.lax import cond, dynamic_update_index_in_dim, fori_loop, while_loop
+from jax import device_put, vmap
+from jax.lax import cond, dynamic_update_index_in_dim, while_loop
 
 from smc_stack.aliases import Array, PyTree
 from smc_stack.compute import compiled, in_float64
 from smc_stack.predictive.moments import GRID_POINTS, NODES, spread_of
 from smc_stack.smc.population import BatchedStep, without_nan
-from smc_stack.smc.rows import RowBuffer
+from smc_stack.smc.rows import RowBuffer, scan_rows
 from smc_stack.tracing.programs import FORWARD_ROWS, Carry, StepInput
 
 LOW_ESS = 0.4  # resample when the effective sample size falls below this share of the particles
@@ -106,21 +106,25 @@ def log_densities(chunk: Chunk, rows: np.ndarray, points: np.ndarray) -> np.ndar
     return descriptions[rows, _MOMENTS : _MOMENTS + width]
 
 
+def before_each_row(chunk: Chunk, describe: Callable[[Carry, Array, StepInput], PyTree]) -> PyTree:
+    """Reweight row by row, and stack what `describe(carry, log_weights, row)` gives before each."""
+
+    def take_row(before: PyTree, index: Array) -> tuple[PyTree, PyTree]:
+        carry, log_weights = before
+        row = chunk.rows.at(index)
+        description = describe(carry, log_weights, row)
+        after = chunk.batch.transition(carry, row)
+        log_weights, _, _ = reweight(log_weights, after.log_likelihood)
+        return (after.carry, log_weights), description
+
+    _, by_row = scan_rows(take_row, (chunk.carry, chunk.log_weights), chunk.rows.count)
+    return by_row
+
+
 @compiled
 def particles_by_row(chunk: Chunk) -> tuple[Carry, Array]:
     """Return the particles' carry and log weights before each row, along a first axis."""
-
-    def take_row(index: Array, carried: PyTree) -> PyTree:
-        before, by_row = carried
-        carry, log_weights = before
-        after = chunk.batch.transition(carry, chunk.rows.at(index))
-        log_weights, _, _ = reweight(log_weights, after.log_likelihood)
-        by_row = tree.map(lambda rows, leaf: rows.at[index].set(leaf), by_row, before)
-        return (after.carry, log_weights), by_row
-
-    first = chunk.carry, chunk.log_weights
-    blank = tree.map(lambda leaf: jnp.zeros((FORWARD_ROWS, *leaf.shape), leaf.dtype), first)
-    return fori_loop(jnp.uint32(0), chunk.rows.count, take_row, (first, blank))[1]
+    return before_each_row(chunk, lambda carry, log_weights, _: (carry, log_weights))
 
 
 def reweight(log_weights: Array, log_likelihood: Array) -> tuple[Array, Array, Array]:

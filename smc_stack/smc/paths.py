@@ -25,7 +25,7 @@ from smc_stack.smc import moves
 from smc_stack.smc.filter import FIRST_ROWS, FilterState, Purpose, Rejuvenation, Segment
 from smc_stack.smc.hamiltonian import PathTarget, decorrelate
 from smc_stack.smc.moves import Acceptance, resample
-from smc_stack.smc.population import CONSTANT_AXES, Population, compiled_prepare
+from smc_stack.smc.population import CONSTANT_AXES, Population, prepare
 from smc_stack.smc.series import SeriesDraws, SeriesFilter
 from smc_stack.smc.shocks import FOLDED_LINES, Shocks, folded, joined
 from smc_stack.smc.summary import Gaussian
@@ -230,7 +230,7 @@ class PathFilter(SeriesFilter):
         )
         shocks = Shocks.of_moved(moved.shocks, copies, dropped)
         population = moves.take(moved, shocks.ancestors)
-        parameters = compiled_prepare(posterior.setup, population.position).parameters
+        parameters = prepare(posterior.setup, population.position).parameters
         return population._replace(parameters=parameters, shocks=shocks), accepted
 
     def _distinct(self, population: Population) -> float:

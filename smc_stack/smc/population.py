@@ -147,12 +147,10 @@ class BatchedStep:
         )
 
 
+@compiled
 def prepare(setup: Setup, position: Array) -> Prepared:
     """Compute the log prior, first carry and constants for a batch of positions."""
     return vmap(setup.prepare, out_axes=PREPARED_AXES)(position)
-
-
-compiled_prepare = compiled(prepare)
 
 
 def keys_for(key: Array, *shape: int) -> Array:

@@ -7,6 +7,8 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import eval_shape
+from jax.lax import fori_loop
 from jax.random import fold_in
 from jax.tree_util import register_pytree_node_class, tree_map
 
@@ -76,6 +78,26 @@ def in_buffers(
     """Split the data into consecutive buffers, of which each holds `size` rows."""
     key = key_data(seed)
     return [RowBuffer.of(y[span], x[span], dtype, key, span.start) for span in spans(len(y), size)]
+
+
+def scan_rows(
+    take_row: Callable[[PyTree, Array], tuple[PyTree, PyTree]], carry: PyTree, count: Array
+) -> tuple[PyTree, PyTree]:
+    """Scan over the indices of a buffer's first `count` rows, where `count` may be traced.
+
+    Return the last carry, and the outputs of `take_row` by row, padded with zeros.
+    """
+    take_row = jax.jit(take_row, inline=True)  # one trace then gives the shapes and the loop
+
+    def store(index: Array, state: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
+        carry, tables = state
+        carry, outputs = take_row(carry, index)
+        return carry, tree_map(lambda table, output: table.at[index].set(output), tables, outputs)
+
+    first = jnp.zeros_like(count)
+    _, shapes = eval_shape(take_row, carry, first)
+    tables = tree_map(lambda like: jnp.zeros((FORWARD_ROWS, *like.shape), like.dtype), shapes)
+    return fori_loop(first, count, store, (carry, tables))
 
 
 def run_through(

@@ -13,7 +13,7 @@ from smc_stack.aliases import Array
 from smc_stack.cache.names import nameless
 from smc_stack.compute import compiled, key_data, padded
 from smc_stack.protocols import Draws
-from smc_stack.smc.population import compiled_prepare, keys_for
+from smc_stack.smc.population import keys_for, prepare
 from smc_stack.smc.rows import RowBuffer, in_buffers, key_at, run_through
 from smc_stack.smc.shocks import completed
 from smc_stack.tracing.programs import (
@@ -88,7 +88,7 @@ def from_start(
     if not programs.simulator:
         steps = from_history(programs, position, given, x[: len(given)], x[len(given) :], seed)
         return tree_map(lambda *rows: np.array(rows, float), *steps)
-    carry = compiled_prepare(programs.setup, position).first_carry
+    carry = prepare(programs.setup, position).first_carry
     buffers = in_buffers(np.zeros(len(x)), x, programs.dtype, seed)
     return run_through(partial(_simulate_rows, programs.simulator(), position), carry, buffers)
 

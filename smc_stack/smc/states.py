@@ -10,17 +10,16 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import eval_shape
-from jax.lax import fori_loop, scan
+from jax.lax import scan
 from jax.nn import softmax
 
 from smc_stack.aliases import Array, PyTree
 from smc_stack.compute import as_key, compiled, derive_seed, in_float64, quickly_compiled, spans
-from smc_stack.smc.forward import Chunk, reweight
-from smc_stack.smc.population import BatchedStep, compiled_prepare, without_nan
+from smc_stack.smc.forward import Chunk, before_each_row
+from smc_stack.smc.population import BatchedStep, prepare, without_nan
 from smc_stack.smc.rows import RowBuffer, in_buffers, run_through
 from smc_stack.smc.simulation import from_start
-from smc_stack.tracing.programs import Carry, Programs
+from smc_stack.tracing.programs import Carry, Programs, StepInput
 
 _DRAWS = 1000
 _SMOOTHING_INNER = 256
@@ -91,7 +90,7 @@ def filtered_states(chunk: Chunk) -> list[np.ndarray]:
 @in_float64
 def _started(programs: Programs, position: np.ndarray, inner: int) -> tuple[BatchedStep, Carry]:
     """Return the step with the constants of these positions, and their first carry."""
-    prepared = compiled_prepare(programs.setup, position)
+    prepared = prepare(programs.setup, position)
     batch = BatchedStep(programs.step, len(position), inner, prepared.constants)
     return batch, batch.first_carry(prepared)
 
@@ -169,24 +168,13 @@ def _filtered_states(chunk: Chunk) -> list[Array]:
     """Reweight the particles row by row, and resample the tracked sites' values at each row."""
     from blackjax.smc import resampling  # slow to import, and only tracing needs it
 
-    batch, carry, log_weights, _, rows = chunk
+    batch = chunk.batch
 
-    def draws(carry: Carry, log_weights: Array, index: Array) -> list[Array]:
-        row = rows.at(index)
+    def draws(carry: Carry, log_weights: Array, row: StepInput) -> list[Array]:
         _, _, likelihood, _ = batch.each(batch.step.update, carry, row)
         joint = batch.by_particle(log_weights) + without_nan(likelihood)
         chosen = resampling.systematic(as_key(~row.key), softmax(joint.ravel()), _DRAWS)
         [sites] = batch.run(carry, row, "tracked")
         return [values.reshape(joint.size, -1)[chosen] for values in sites]
 
-    def take_row(index: Array, state: PyTree) -> PyTree:
-        carry, log_weights, tables = state
-        pairs = zip(tables, draws(carry, log_weights, index), strict=True)
-        tables = [table.at[index].set(drawn) for table, drawn in pairs]
-        after = batch.transition(carry, rows.at(index))
-        return after.carry, reweight(log_weights, after.log_likelihood)[0], tables
-
-    first = jnp.uint32(0)
-    shapes = eval_shape(draws, carry, log_weights, first)
-    tables = [jnp.zeros((len(rows.y), *like.shape), like.dtype) for like in shapes]
-    return fori_loop(first, rows.count, take_row, (carry, log_weights, tables))[-1]
+    return before_each_row(chunk, draws)

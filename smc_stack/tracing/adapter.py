@@ -29,14 +29,14 @@ _FACTOR_CURE = """\
 
 def programs_of(
     model: Callable[..., object],
-    x_shape: tuple[int, ...] | None,
+    x_shape: tuple[int, ...],
     dtype: str,
     is_built_in: bool = False,
 ) -> Programs:
     """Trace a NumPyro model for the filter, stepwise if possible and else on the whole series.
 
-    `x_shape` is the shape of one row of covariates, or None for a model that takes none. If neither
-    mode can run the model, raise an `InputError` that says how to rewrite it.
+    `model` takes y and x, and `x_shape` is the shape of one row of x. If neither mode can run it,
+    raise an `InputError` that says how to rewrite it.
     """
     tracer = Tracer(model, x_shape, np.dtype(dtype))
     try:
@@ -59,7 +59,7 @@ def programs_of(
 
 
 def with_hamiltonian_moves(
-    programs: Programs, model: Callable[..., object], x_shape: tuple[int, ...] | None
+    programs: Programs, model: Callable[..., object], x_shape: tuple[int, ...]
 ) -> Programs:
     """Return a stepwise model in whole-series mode, or unchanged if that cannot draw its states."""
     try:
@@ -77,7 +77,7 @@ def resolve_data_argument(call: Call, x_shape: tuple[int, ...], dtype: str) -> C
     """
 
     def observes_y(call: Call) -> bool:
-        tracer = Tracer(call, x_shape if call.x_name else None, np.dtype(dtype))
+        tracer = Tracer(call, x_shape, np.dtype(dtype))
         return bool(survey_of(tracer).reading_y("value"))
 
     alternative = call.with_data_first()
@@ -93,7 +93,7 @@ def _survey_on_vector_or_column(tracer: Tracer) -> Survey:
         return survey_of(tracer)
     except ModelCodeError:
         with suppress(ModelCodeError):
-            survey = survey_of(replace(tracer, model=lambda y, *x: tracer.model(y[:, None], *x)))
+            survey = survey_of(replace(tracer, model=lambda y, x: tracer.model(y[:, None], x)))
             # A column broadcasts with a vector of any length, which would hide the fault.
             sizes = [survey.shapes[f"density:{name}"].size for name in survey.reading_y("value")]
             if max(sizes, default=0) <= survey.length:

@@ -37,7 +37,7 @@ class _LazyGraph:
 
 
 def cached_programs(
-    model: Callable[..., object], x_shape: tuple[int, ...] | None, dtype: str, recipe: JSON
+    model: Callable[..., object], x_shape: tuple[int, ...], dtype: str, recipe: JSON
 ) -> Programs:
     """Return a built-in model's programs from the cache, and trace it only when that is needed.
 

@@ -9,6 +9,7 @@ NumPyro's version.
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import dataclass, field
 from math import prod
 from traceback import extract_stack
 from typing import Literal
@@ -40,6 +41,7 @@ def _model_error(message: str) -> InputError:
     return InputError(message + users_line(extract_stack()))
 
 
+@dataclass(eq=False)
 class ParameterHandler(Messenger):
     """A NumPyro handler that supplies a model's parameters and adds up their log prior.
 
@@ -47,27 +49,25 @@ class ParameterHandler(Messenger):
     Subclasses handle scans in `_control_flow`, and sample and deterministic sites in `_site`.
     """
 
-    def __init__(self, position: Array | None, key: Array, normals: Array | tuple[()]) -> None:
-        super().__init__()
-        self.position = position
-        self.key = key
-        self.normals = normals
-        """Standard normal draws for the first parameters."""
-        self.keys_used = 0
-        self.offset = 0
-        """The index in `position` at which the next parameter starts."""
-        self.names: set[str] = set()
-        self.parameters: dict[str, Array] = {}
-        self.unconstrained: list[Array] = []
-        """Each parameter's part of the position."""
-        self.derived: dict[str, Array] = {}
-        """The deterministic sites, except those inside a stepwise scan."""
-        self.log_prior: Numeric = 0.0
-        self.prior_tilt: Numeric = 0.0
-        self.latent: dict[str, Array] = {}
-        self.observed: dict[str, Site] = {}
-        self.objections: list[str] = []
-        """Errors in the model that do not stop a trace. Runs saved in format 1 may have them."""
+    position: Array | None
+    key: Array
+    normals: Array | tuple[()] = ()
+    """Standard normal draws for the first parameters."""
+    keys_used: int = 0
+    offset: int = 0
+    """The index in `position` at which the next parameter starts."""
+    names: set[str] = field(default_factory=set)
+    parameters: dict[str, Array] = field(default_factory=dict)
+    unconstrained: list[Array] = field(default_factory=list)
+    """Each parameter's part of the position."""
+    derived: dict[str, Array] = field(default_factory=dict)
+    """The deterministic sites, except those inside a stepwise scan."""
+    log_prior: Numeric = 0.0
+    prior_tilt: Numeric = 0.0
+    latent: dict[str, Array] = field(default_factory=dict)
+    observed: dict[str, Site] = field(default_factory=dict)
+    objections: list[str] = field(default_factory=list)
+    """Errors in the model that do not stop a trace. Runs saved in format 1 may have them."""
 
     def next_key(self) -> PRNGKey:
         """Return a random key that this handler has not used before."""
@@ -174,31 +174,20 @@ class ParameterHandler(Messenger):
             self.prior_tilt += jnp.sum((msg["scale"] - 1) * prior.log_prob(value))
 
 
+@dataclass(eq=False, kw_only=True)
 class StepHandler(ParameterHandler):
-    """A NumPyro handler that runs a model with its scan replaced by a single step.
+    """A NumPyro handler that runs a model with its scan replaced by a single step."""
 
-    `choose` maps the scan's first carry and its rows to the carry and the row for that step.
-    `marker` is added to a first state, so that a graph shows what depends on it.
-    """
-
+    choose: Callable[[PyTree, PyTree], tuple[PyTree, PyTree]]
+    """Maps the scan's first carry and its rows to the carry and the row for that step."""
+    marker: Numeric = 0
+    """It is added to a first state, so that a graph shows what depends on it."""
     phase: Literal["before", "step", "after"] = "before"
     """Where the run is, in relation to the scan."""
-    has_first_state = False
+    has_first_state: bool = False
     """Whether a discrete value is drawn before the scan."""
-
-    def __init__(
-        self,
-        position: Array | None,
-        key: Array,
-        choose: Callable[[PyTree, PyTree], tuple[PyTree, PyTree]],
-        normals: Array | tuple[()] = (),
-        marker: Numeric = 0,
-    ) -> None:
-        super().__init__(position, key, normals)
-        self.choose = choose
-        self.marker = marker
-        self.tracked: dict[str, Array] = {}
-        """The step's latent and deterministic sites."""
+    tracked: dict[str, Array] = field(default_factory=dict)
+    """The step's latent and deterministic sites."""
 
     def _control_flow(self, msg: Site) -> None:
         """Run one step in place of the scan. Record its `rows`, `first_carry` and `next_carry`."""
@@ -234,21 +223,22 @@ class StepHandler(ParameterHandler):
         in_step = self.phase == "step"
         if msg["type"] == "deterministic":
             (self.tracked if in_step else self.derived)[name] = value
-        elif not in_step and value is None and is_discrete(msg["fn"]):
+        elif in_step and value is not None:
+            self.observed[name] = msg
+        elif in_step:
+            check_plain(msg)
+            self.latent[name] = self.tracked[name] = msg["value"] = self._draw(msg, msg["fn"])
+        elif value is not None:
+            self.prior_tilt += log_prob(msg)
+        elif is_discrete(msg["fn"]):
             check_plain(msg)
             self.has_first_state = True
             msg["value"] = self._draw(msg, msg["fn"]) + self.marker
-        elif not in_step and value is None:
-            self._parameter(msg)
-        elif not in_step:
-            self.prior_tilt += log_prob(msg)
-        elif value is not None:
-            self.observed[name] = msg
         else:
-            check_plain(msg)
-            self.latent[name] = self.tracked[name] = msg["value"] = self._draw(msg, msg["fn"])
+            self._parameter(msg)
 
 
+@dataclass(eq=False)
 class SeriesHandler(ParameterHandler):
     """A NumPyro handler that runs a model over all its rows and records its sites.
 
@@ -256,18 +246,10 @@ class SeriesHandler(ParameterHandler):
     `shocks` the run shows only the sites' shapes, and with those which of them are paths.
     """
 
-    def __init__(
-        self,
-        position: Array | None,
-        key: Array,
-        normals: Array | tuple[()] = (),
-        shocks: ShockSource | None = None,
-    ) -> None:
-        super().__init__(position, key, normals)
-        self.shocks = shocks
-        self.carries: PyTree = ()
-        """The carry of the last scan after each of its steps."""
-        self.given_to_scans: set[str] = set()
+    shocks: ShockSource | None = None
+    carries: PyTree = ()
+    """The carry of the last scan after each of its steps."""
+    given_to_scans: set[str] = field(default_factory=set)
 
     def postprocess_message(self, msg: Site) -> None:
         if self.shocks and msg["type"] == "control_flow" and _is_scan(msg):

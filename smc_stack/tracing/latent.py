@@ -125,13 +125,12 @@ class ShockSource:
         return lines[..., start : columns.stop].reshape(*lines.shape[:-1], *shape)
 
 
+@dataclass(eq=False)
 class _SupplyValues(Messenger):
     """A NumPyro handler that computes the latent sites of one step from normal numbers."""
 
-    def __init__(self, normals: Normals, given: Collection[str]) -> None:
-        super().__init__()
-        self.normals = normals
-        self.given = given
+    normals: Normals
+    given: Collection[str]
 
     def process_message(self, msg: Site) -> None:
         if msg["type"] == "sample" and msg["value"] is None and msg["name"] not in self.given:

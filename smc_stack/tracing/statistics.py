@@ -144,7 +144,7 @@ def _outputs(
     """Run a model at random values. "first" has the arguments of its priors and first forecast."""
     # Uniform draws compile in a fraction of the time that the priors' own samplers take.
     with substitute(substitute_fn=init_to_uniform), seed(rng_seed=key), trace() as sites:
-        reductions = run_with(tracer.model, statistics, *tracer.data(all_y, all_x))
+        reductions = run_with(tracer.model, statistics, all_y, all_x)
     samples = [site for site in sites.values() if site["type"] == "sample"]
     sizes = [jnp.size(site["value"]) for site in samples if site["is_observed"]]
     return reductions.results | {

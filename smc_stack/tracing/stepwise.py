@@ -157,7 +157,7 @@ def _trace_prior(tracer: Tracer, length: int) -> Graph:
         return _first_row(carry, rows)
 
     def outputs(all_y: Array, all_x: Array, key: Array, normals: Array) -> dict[str, PyTree]:
-        run = tracer.call(StepHandler(None, key, first_of_all_rows, normals), all_y, all_x)
+        run = tracer.call(StepHandler(None, key, normals, choose=first_of_all_rows), all_y, all_x)
         if run.phase == "before":
             raise NotStepwiseError("it does not call NumPyro's scan")
         carry = _promoted_carry(run.first_carry, run.next_carry)
@@ -200,16 +200,15 @@ def _step_outputs(
     handler = partial(StepHandler, position, key)
     state = carry
     if prior.fact("has_first_state"):
-        start = tracer.call(handler(_first_row), all_y, all_x)
+        start = tracer.call(handler(choose=_first_row), all_y, all_x)
         state, has_begun = carry
         state = tree_map(partial(jnp.where, has_begun), state, start.first_carry)
         # Any other use of the first state then shows as a read of the data, which is refused.
         handler = partial(handler, marker=all_y[0].astype(int))
     derived = None
-    if prior.fact(
-        "derives_rows"
-    ):  # run the model on this row alone, to see what it passes to its scan
-        alone = tracer.call(handler(_first_row), y[None], x[None])
+    if prior.fact("derives_rows"):
+        # Run the model on this row alone, to see what it passes to its scan.
+        alone = tracer.call(handler(choose=_first_row), y[None], x[None])
         derived = [leaf[0] for leaf in alone.rows]
 
     def this_row(_: PyTree, rows: PyTree) -> tuple[PyTree, PyTree]:
@@ -221,7 +220,7 @@ def _step_outputs(
     def as_carry(values: PyTree) -> list[PyTree]:
         return [tree_map(lambda value, like: jnp.asarray(value, like.dtype), values, carry)]
 
-    run = tracer.call(handler(this_row), all_y, all_x)
+    run = tracer.call(handler(choose=this_row), all_y, all_x)
     if run.has_first_state:
         run.first_carry = tree_map(jnp.zeros_like, carry)
         run.next_carry = run.next_carry, 1

@@ -105,7 +105,7 @@ def _prior_outputs(
 ) -> dict[str, PyTree]:
     """Run the whole model on a prior draw, and return every site's value and density."""
     source = ShockSource(shocks, len(all_y), paths)
-    run = tracer.call(SeriesHandler(None, key, normals, source), all_y, all_x)
+    run = tracer.call(SeriesHandler(None, key, normals, shocks=source), all_y, all_x)
     observed = run.observed.items()
     factors = {name for name, site in observed if is_factor(site)}
     densities = {f"density:{name}": log_probs(site) for name, site in observed}

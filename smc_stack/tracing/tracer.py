@@ -57,8 +57,9 @@ class Tracer:
     """A NumPyro model with the shape and type of its data, which can be traced into graphs."""
 
     model: Callable[..., object]
-    x_shape: tuple[int, ...] | None
-    """The shape of one row of covariates, or None for a model that takes none."""
+    """A function of y and x, such as a `Call`."""
+    x_shape: tuple[int, ...]
+    """The shape of one row of covariates."""
     dtype: np.dtype
 
     def shaped(self, *shape: int) -> ShapeDtypeStruct:
@@ -69,14 +70,10 @@ class Tracer:
         """Convert a value to an array of the model's floating-point type."""
         return jnp.asarray(value, self.dtype)
 
-    def data(self, y: Array, x: Array) -> tuple[Array, ...]:
-        """Return the model's arguments."""
-        return (y,) if self.x_shape is None else (y, x)
-
     def call(self, handler: Handler, y: Array, x: Array) -> Handler:
         """Run the model on the data under a NumPyro handler, and return the handler."""
         with handler:
-            self.model(*self.data(y, x))
+            self.model(y, x)
         return handler
 
     def trace(
@@ -96,7 +93,7 @@ class Tracer:
                 return trace(
                     function,
                     all_y=self.shaped(length),
-                    all_x=self.shaped(length, *self._row_shape),
+                    all_x=self.shaped(length, *self.x_shape),
                     key=ShapeDtypeStruct((2,), np.uint32),
                     **inputs,
                 )
@@ -114,7 +111,7 @@ class Tracer:
         """Trace a function that forecasts a row, and so also gets its `y`, `x` and a `point`."""
         scalar = self.shaped()
         return self.trace(
-            function, length, y=scalar, x=self.shaped(*self._row_shape), point=scalar, **inputs
+            function, length, y=scalar, x=self.shaped(*self.x_shape), point=scalar, **inputs
         )
 
     def prior_outputs(self, run: ParameterHandler) -> dict[str, PyTree]:
@@ -176,10 +173,6 @@ class Tracer:
             setup=Setup.of(setup, self.dtype),
             step=step,
         )
-
-    @property
-    def _row_shape(self) -> tuple[int, ...]:
-        return (0,) if self.x_shape is None else self.x_shape
 
 
 def _in_terms_of_length(length: int, number: re.Match[str]) -> str:

@@ -2,10 +2,9 @@
 
 import numpyro.distributions as dist
 import pytest
-from helpers import alone, draws
+from helpers import alone, draws, traced
 
 import smc_stack as ss
-from smc_stack.tracing.adapter import programs_of
 
 
 @pytest.mark.parametrize(
@@ -19,7 +18,7 @@ from smc_stack.tracing.adapter import programs_of
 )
 def test_other_numbers_give_the_same_graphs(prior):
     models = (ss.models.garch(priors={"alpha": prior(n)}) for n in (2, 3))
-    one, other = (programs_of(model, None, "float32", True) for model in models)
+    one, other = (traced(model, is_built_in=True) for model in models)
     assert all(getattr(one, p).graph == getattr(other, p).graph for p in ("prior", "setup", "step"))
 
 

@@ -9,13 +9,12 @@ import numpyro
 import numpyro.distributions as dist
 import pytest
 from garch import garch
-from helpers import alone, assert_same_rows, draws, evidence, runner_and_state
+from helpers import alone, assert_same_rows, draws, evidence, runner_and_state, traced
 from numpyro.contrib.control_flow import scan
 from scipy import stats
 from scipy.special import logsumexp
 
 import smc_stack as ss
-from smc_stack.tracing.adapter import programs_of
 
 
 def arch_one(y):
@@ -185,7 +184,7 @@ def test_new_lengths_and_priors_compile_nothing(returns, caplog):
 
 
 def test_no_work_on_parameters_alone_is_left_in_the_replay():
-    programs = programs_of(ss.models.garch(innovations="skew_t"), None, "float32")
+    programs = traced(ss.models.garch(innovations="skew_t"))
     setup, step = programs.setup.graph, programs.step.graph
     assert "lgamma" in setup.operations(*setup.outputs)[0]
     assert "lgamma" not in step.operations(*step.outputs)[0]

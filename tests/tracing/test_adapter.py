@@ -7,14 +7,13 @@ import numpyro
 import numpyro.distributions as dist
 import pytest
 from har import har
-from helpers import alone, draws, evidence, runner_and_state
+from helpers import alone, draws, evidence, runner_and_state, traced
 from numpyro.contrib.control_flow import scan
 from numpyro.infer.util import potential_energy
 from numpyro.primitives import Messenger
 from scipy import stats
 
 import smc_stack as ss
-from smc_stack.tracing.adapter import programs_of
 
 Y = np.random.default_rng(0).normal(size=40)
 
@@ -250,7 +249,7 @@ def test_what_cannot_be_filtered_is_refused_before_any_forecast(model, message):
 
 
 def test_rows_made_from_their_own_data_keep_stepwise_mode():
-    programs = programs_of(everything, (2,), "float32")
+    programs = traced(everything, (2,))
     assert (programs.series, programs.sites.unreported) == (None, ("whole_path",))
 
 

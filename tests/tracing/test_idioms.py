@@ -10,7 +10,7 @@ import numpyro
 import numpyro.distributions as dist
 import pandas as pd
 import pytest
-from helpers import alone, assert_same_rows, evidence, runner_and_state
+from helpers import alone, assert_same_rows, evidence, runner_and_state, traced
 from numpyro.contrib.control_flow import scan
 from scipy import stats
 from scipy.special import logsumexp
@@ -19,7 +19,7 @@ import smc_stack as ss
 from smc_stack import config
 from smc_stack.notices import collected
 from smc_stack.stack.core import data_of
-from smc_stack.tracing.adapter import programs_of
+from smc_stack.tracing.arguments import Call
 from smc_stack.tracing.statistics import run_with, statistics_of
 from smc_stack.tracing.tracer import Tracer
 
@@ -45,7 +45,9 @@ def centred_on(statistic, given=0):
 
 
 def taken(model):
-    statistics = statistics_of(Tracer(model, None, np.dtype("float32")), Y[:30], np.zeros((30, 0)))
+    statistics = statistics_of(
+        Tracer(Call.of(model), (0,), np.dtype("float32")), Y[:30], np.zeros((30, 0))
+    )
     return [value for _, values in statistics for value in values]
 
 
@@ -102,7 +104,7 @@ def test_rows_made_with_a_slice_are_not_made_from_one_row_alone():
         scan(step, None, (y, jnp.zeros_like(y) + y[:1]))
 
     fixed = partial(run_with, model, (("slice 1", (2.0,)),))
-    assert "slice" in programs_of(fixed, None, "float32").slower_because
+    assert "slice" in traced(fixed).slower_because
 
 
 def test_the_evidence_is_that_of_the_model_with_the_warm_ups_numbers():
@@ -117,8 +119,8 @@ def test_the_evidence_is_that_of_the_model_with_the_warm_ups_numbers():
     stack = noted(alone, expert, Y, X, forecasts=False)
     exact = stats.norm(X["v"] - X["v"][:30].mean() + Y[0], Y[:30].std()).logpdf(Y)
     np.testing.assert_allclose(stack.history.log_scores["it"], exact[30:], rtol=1e-5)
-    runner, state = runner_and_state(stack)
-    assert not runner.filter_of(state).programs.series
+    _, state = runner_and_state(stack)
+    assert not state.particle_filter.programs.series
 
 
 def smoothed_variance(y, first=None):
@@ -213,7 +215,7 @@ def test_a_first_state_gives_the_scores_of_a_hamilton_filter():
 
 def test_a_first_state_that_every_row_reads_is_a_discrete_parameter():
     with pytest.raises(ss.InputError, match="'first' is a discrete parameter"):
-        programs_of(lambda y: regimes(y, misuse=1), None, "float32")
+        traced(lambda y: regimes(y, misuse=1))
 
 
 def test_a_decorated_model_takes_several_tables_from_a_config_and_is_saved():
@@ -250,7 +252,7 @@ def test_a_decorated_model_takes_several_tables_from_a_config_and_is_saved():
 )
 def test_errors_state_lengths_in_terms_of_the_data(mean, message):
     with pytest.raises(ss.InputError, match=message):
-        programs_of(centred_on(mean), None, "float32")
+        traced(centred_on(mean))
 
 
 def test_a_table_of_series_is_pointed_to_portfolios():

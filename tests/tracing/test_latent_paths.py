@@ -8,14 +8,13 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
-from helpers import alone, draws, evidence
+from helpers import alone, draws, evidence, traced
 from numpyro.contrib.control_flow import scan
 from numpyro.infer.reparam import LocScaleReparam
 from scipy import stats
 
 import smc_stack as ss
 from smc_stack.smc.series import SeriesDraws
-from smc_stack.tracing.adapter import programs_of
 from smc_stack.tracing.quantiles import from_normals
 
 pytestmark = pytest.mark.thorough  # each of these compiles a model of its own
@@ -95,7 +94,7 @@ def state_space(y):
     ],
 )
 def test_every_way_to_write_a_random_walk_gives_it_one_shock_a_row(model):
-    programs, shocks = programs_of(model, None, "float32"), RANDOM.normal(size=(3, 80))
+    programs, shocks = traced(model), RANDOM.normal(size=(3, 80))
     assert (programs.shock_width, programs.shock_lead) == (1, 0)
     draws = SeriesDraws(programs, shocks.astype(np.float32), Y, np.zeros((80, 0)))
     level = 0.3 * shocks.cumsum(axis=1)
@@ -112,7 +111,7 @@ def test_a_starting_value_and_several_walks_take_their_own_shocks():
         pair = numpyro.sample("pair", dist.GaussianRandomWalk(jnp.array([1.0, 2.0]), len(y) - 1))
         observe(y[1:], level[2:] + pair[0] * y[:-1] + pair[1])
 
-    programs, z = programs_of(model, None, "float32"), RANDOM.normal(size=(81, 3)) / 10
+    programs, z = traced(model), RANDOM.normal(size=(81, 3)) / 10
     draws = SeriesDraws(programs, z.reshape(1, -1).astype(np.float32), Y, np.zeros((80, 0)))
     level, pair = 0.3 * z[:, 0].cumsum(), z[2:, 1:].cumsum(axis=0) * [1, 2]
     expected = stats.norm.logpdf(Y[1:], level[2:] + pair[:, 0] * Y[:-1] + pair[:, 1], 0.5)

@@ -217,9 +217,9 @@ def test_past_the_memory_old_rows_are_dropped_only_if_that_changes_nothing():
     counts_rows = alone(ss.SMC(break_date, k=500, memory=100, particles=300), y)
     assert counts_rows.predict().mean() == pytest.approx(2.0, abs=0.35)
     forgets = alone(ss.SMC(slices, k=1, memory=100, particles=300), y)
-    runner, state = runner_and_state(forgets)
+    _, state = runner_and_state(forgets)
     [chain] = state.chains
-    assert runner.filter_of(state)._target(chain, None).graphs.length == 256
+    assert state.particle_filter._target(chain, None).graphs.length == 256
 
 
 @pytest.mark.thorough

@@ -23,9 +23,7 @@ def run_chain(
         try:
             after, segment = particle_filter.advance(state, y[done:], x[done:])
         except CollapseError as error:
-            if error.segment:
-                segments.append(error.segment)
-            return state, segments, str(error)
+            return state, [*segments, error.segment], str(error)
         segments.append(segment)
         if not np.isfinite(after.log_evidence):
             value = y[after.steps - first - 1]

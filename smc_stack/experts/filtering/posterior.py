@@ -12,7 +12,7 @@ from smc_stack.errors import InputError
 from smc_stack.experts.filtering.draws import chosen_particles, resampled
 from smc_stack.experts.filtering.runner import FilterRunner, SMCState
 from smc_stack.experts.runner import Rows
-from smc_stack.smc.filter import INNER_PARTICLES, Filter, FilterState
+from smc_stack.smc.filter import INNER_PARTICLES, FilterState
 from smc_stack.smc.series import SeriesDraws, SeriesFilter
 from smc_stack.smc.states import StepwiseDraws
 from smc_stack.tracing.programs import Programs
@@ -33,12 +33,8 @@ class Posterior:
     """The stack's."""
 
     @property
-    def particle_filter(self) -> Filter:
-        return self.runner.filter_of(self.state)
-
-    @property
     def programs(self) -> Programs:
-        return self.particle_filter.programs
+        return self.state.particle_filter.programs
 
     @property
     def scale(self) -> float:
@@ -62,7 +58,7 @@ class Posterior:
 
     def refreshed(self) -> "Posterior":
         """Return it with as many distinct particles as a look at its latent paths needs."""
-        chains = tuple(map(self.particle_filter.refreshed, self.state.chains))
+        chains = tuple(map(self.state.particle_filter.refreshed, self.state.chains))
         return replace(self, state=self.state._replace(chains=chains))
 
     def smoothed_states(self) -> list[Arrays]:
@@ -83,9 +79,7 @@ class Posterior:
         if not self.programs.sites.observation.states_moments:
             raise InputError(f"The distribution that {self.name!r} observes states no variance.")
         chains = self.state.chains
-        first = (
-            0 if self.programs.stepwise else self.particle_filter.first_row_with_state(chains[0])
-        )
+        first = 0 if self.programs.stepwise else self._first_row_with_state
         count = len(self.rows.y) - first
         variance = np.mean([self._replay(chain).variances()[-count:] for chain in chains], axis=0)
         return np.sqrt(variance) * self.state.units.scale * self.rows.factor[first:]
@@ -126,17 +120,20 @@ class Posterior:
         }
 
     @property
+    def _first_row_with_state(self) -> int:
+        return self.state.particle_filter.first_row_with_state(self.state.chains[0])
+
+    @property
     def _rows_with_state(self) -> int:
         """The number of last rows that are forecast, and whose states the particles can give."""
-        first = self.particle_filter.first_row_with_state(self.state.chains[0])
-        return len(self.rows.y) - max(first, self.programs.sites.given)
+        return len(self.rows.y) - max(self._first_row_with_state, self.programs.sites.given)
 
     def _replay(self, chain: FilterState, keeps_paths: bool = False) -> SeriesDraws | StepwiseDraws:
         """Pair a chain's particles with the rows, or with the last for which they hold a path.
 
         Unless `keeps_paths`, a model that can run stepwise does so, and filters its states anew.
         """
-        particle_filter = self.particle_filter
+        particle_filter = self.state.particle_filter
         programs = self.programs
         chosen = chosen_particles(chain)
         inner = chain.inner

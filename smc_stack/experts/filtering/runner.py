@@ -55,15 +55,16 @@ Shape = tuple[int, ...]
 
 
 class SMCState(NamedTuple):
-    """The state of an `SMC` expert: its filters, and what its data are divided by."""
+    """The state of an `SMC` expert: its filter, each chain's particles, and the data's scales."""
 
+    particle_filter: Filter
     chains: tuple[FilterState, ...]
     units: Units
     typical: float
     """The warm-up's median, which locates a forecast that states no mean."""
+    statistics: Statistics
     base: PyTree = None
     """For a model on top of another expert, what it keeps of that."""
-    statistics: Statistics = ()
 
 
 class FilterRunner(Learner[SMCState]):
@@ -97,9 +98,7 @@ class FilterRunner(Learner[SMCState]):
             may_lack_covariates=self.hints.may_lack_covariates or bool(self.hints.later_covariates),
         )
 
-    def filter_for(
-        self, x_shape: Shape, statistics: Statistics = (), is_nested: bool = False
-    ) -> Filter:
+    def filter_for(self, x_shape: Shape, statistics: Statistics, is_nested: bool = False) -> Filter:
         """Return the filter for covariates of this shape.
 
         Continuous latent states get Hamiltonian moves, which are quicker and keep the state better,
@@ -117,24 +116,25 @@ class FilterRunner(Learner[SMCState]):
             if is_hamiltonian:
                 from smc_stack.tracing.adapter import with_hamiltonian_moves  # it imports NumPyro
 
-                programs = with_hamiltonian_moves(programs, *self.model_for(x_shape, statistics))
+                model = self.model_for(x_shape, statistics)
+                programs = with_hamiltonian_moves(programs, model, x_shape)
             self._filters[key] = self.settings.filter_for(programs, self.hints.recipe is not None)
             programs.sites.warn_of_unreported()
         return self._filters[key]
 
-    def programs_for(self, x_shape: Shape, statistics: Statistics = ()) -> Programs:
+    def programs_for(self, x_shape: Shape, statistics: Statistics) -> Programs:
         """Trace the model, stepwise if possible, once for each shape and set of statistics."""
         key = (x_shape, statistics)
         if key not in self._programs:
-            call, row_shape = self.model_for(x_shape, statistics)
+            call = self.model_for(x_shape, statistics)
             precision = self.settings.precision
             if recipe := self.hints.recipe and self.hints.recipe():
-                self._programs[key] = cached_programs(call, row_shape, precision, recipe)
+                self._programs[key] = cached_programs(call, x_shape, precision, recipe)
             else:
                 from smc_stack.tracing.adapter import programs_of  # it imports NumPyro
 
                 self._programs[key] = programs_of(
-                    call, row_shape, precision, is_built_in=self.hints.recipe is not None
+                    call, x_shape, precision, is_built_in=self.hints.recipe is not None
                 )
         return self._programs[key]
 
@@ -146,22 +146,20 @@ class FilterRunner(Learner[SMCState]):
         from smc_stack.tracing.statistics import Tracer, statistics_of  # it imports NumPyro
 
         return statistics_of(
-            Tracer(*self.call_for(x_shape), np.dtype(self.settings.precision)), y, x
+            Tracer(self.call_for(x_shape), x_shape, np.dtype(self.settings.precision)), y, x
         )
 
-    def model_for(
-        self, x_shape: Shape, statistics: Statistics
-    ) -> tuple[Callable[..., object], Shape | None]:
+    def model_for(self, x_shape: Shape, statistics: Statistics) -> Callable[..., object]:
         """Return the result of `call_for`, with these values for the model's statistics."""
-        call, row_shape = self.call_for(x_shape)
+        call = self.call_for(x_shape)
         if statistics:
             from smc_stack.tracing.statistics import run_with  # it imports NumPyro
 
-            return partial(run_with, call, statistics), row_shape
-        return call, row_shape
+            return partial(run_with, call, statistics)
+        return call
 
-    def call_for(self, x_shape: Shape) -> tuple[Call, Shape | None]:
-        """Return the model's call, and the shape of a row of its covariates if it takes any."""
+    def call_for(self, x_shape: Shape) -> Call:
+        """Return the model as a function of y and x, for covariates of this shape."""
         model = self.model
         if model.with_data_first():
             from smc_stack.tracing.adapter import resolve_data_argument  # it imports NumPyro
@@ -175,13 +173,7 @@ class FilterRunner(Learner[SMCState]):
                 "The model takes covariates, but none were given. Pass x=, or name its "
                 f"columns.{otherwise}"
             )
-        return model, x_shape if model.x_name else None
-
-    def filter_of(self, state: SMCState) -> Filter:
-        """Return the particle filter that produced this state."""
-        return self.filter_for(
-            state.units.x_scale.shape, state.statistics, bool(state.chains[0].inner)
-        )
+        return model
 
     def as_filter(self, warmup: Rows, rows: Rows) -> tuple["FilterRunner", Rows]:
         """Return the runner of the filter itself, and rows from the start as that is given them."""
@@ -214,7 +206,7 @@ class FilterRunner(Learner[SMCState]):
 
     def posterior(self, state: SMCState) -> Arrays:
         """Return equally weighted draws of each parameter, by chain and draw."""
-        particle_filter = self.filter_of(state)
+        particle_filter = state.particle_filter
         by_chain = [
             resampled(particle_filter.with_constants(chain)).parameters for chain in state.chains
         ]
@@ -262,7 +254,7 @@ class FilterRunner(Learner[SMCState]):
             raise InputError(
                 f"The model cannot start: {error}. Check its priors' arguments."
             ) from None
-        state = SMCState(chains, units, typical(warmup.y), statistics=statistics)
+        state = SMCState(particle_filter, chains, units, typical(warmup.y), statistics)
         if not priors_are_far(particle_filter, chains[0], y, x):
             return state, []
         text = (
@@ -273,7 +265,7 @@ class FilterRunner(Learner[SMCState]):
         return state, [Notice.warning("prior_misfit", text)]
 
     def learn(self, state: SMCState, rows: Rows) -> tuple[SMCState, Forecasts, Info]:
-        particle_filter = self.filter_of(state)
+        particle_filter = state.particle_filter
         y, x = state.units.scaled(rows)
         run = partial(run_chain, particle_filter, y=y, x=x)
         runs = thread_map(run, state.chains, threads=len(y) >= FEW_ROWS)
@@ -301,7 +293,7 @@ class FilterRunner(Learner[SMCState]):
     def predict(self, state: SMCState, coming: Rows) -> Densities:
         y, x = state.units.scaled(coming._replace(y=np.full(1, state.typical)))
         chunks = [
-            [(self.filter_of(state).chunk(chain, y, x), chain.position)] for chain in state.chains
+            [(state.particle_filter.chunk(chain, y, x), chain.position)] for chain in state.chains
         ]
         return self._densities(state, chunks)
 
@@ -310,7 +302,7 @@ class FilterRunner(Learner[SMCState]):
         later = self._later_covariates(state, coming.take(slice(1)))
         next_x = later and later(np.zeros(paths, int), seed)
         futures = draws.futures(
-            self.filter_of(state), state.chains, coming.x / x_scale, next_x, paths, seed
+            state.particle_filter, state.chains, coming.x / x_scale, next_x, paths, seed
         )
         for step, (value, mean, variance) in enumerate(futures):
             if step and not self.hints.has_later_variance:
@@ -319,7 +311,7 @@ class FilterRunner(Learner[SMCState]):
 
     def outlook(self, state: SMCState, origins: Origins) -> Outlook:
         """Simulate from all origins at once, if single steps give each row's mean and variance."""
-        programs = self.filter_of(state).programs
+        programs = state.particle_filter.programs
         observation = programs.sites.observation
         has_moments = observation.states_moments and self.hints.has_later_variance
         is_plain = not (programs.series or observation.is_discrete or state.chains[1:])
@@ -349,7 +341,7 @@ class FilterRunner(Learner[SMCState]):
             "x_scale": state.units.x_scale,
             "typical": np.array(state.typical),
         }
-        name = self.filter_of(state).programs.constants_name
+        name = state.particle_filter.programs.constants_name
         for index, chain in enumerate(state.chains):
             arrays |= prefixed(f"chain{index}/", pack_chain(chain))
             if name:
@@ -379,17 +371,17 @@ class FilterRunner(Learner[SMCState]):
             )
             for index in range(self.settings.chains)
         )
-        return SMCState(chains, units, float(arrays["typical"]), statistics=statistics)
+        return SMCState(particle_filter, chains, units, float(arrays["typical"]), statistics)
 
     def fingerprint(self, state: SMCState, recent: Rows, coming: Rows) -> np.ndarray:
         next_x = coming.x / state.units.x_scale
-        return saving.fingerprint(self.filter_of(state), state.chains[0], next_x)
+        return saving.fingerprint(state.particle_filter, state.chains[0], next_x)
 
     def _densities(
         self, state: SMCState, chains: Sequence[Sequence[tuple[Chunk, np.ndarray]]]
     ) -> Densities:
         """Return the predictive densities of consecutive rows, mixed equally over the chains."""
-        observation = self.filter_of(state).programs.sites.observation
+        observation = state.particle_filter.programs.sites.observation
         joined = [
             Joined(
                 [

@@ -19,9 +19,9 @@ class WithEffects:
     """A model's `Densities`, with its base's and the effects on each row."""
 
     def __init__(
-        self, densities: Densities, base: Densities, moments: np.ndarray, before: np.ndarray
+        self, densities: Densities, base: Densities, columns: np.ndarray, before: np.ndarray
     ) -> None:
-        """`moments` has the base's mean and volatility by row, and `before` the earlier effects."""
+        """`columns` start with the base's mean and volatility. `before` has the earlier effects."""
         self.length = densities.length
         self.discrete = densities.discrete
         self.states_moments = densities.states_moments
@@ -29,7 +29,7 @@ class WithEffects:
         self.outline = densities.outline
         self.log_prob = densities.log_prob
         self.base = base
-        self.mean, self.volatility = moments[: self.length].T
+        self.mean, self.volatility = columns[: self.length, :2].T
         effects = np.zeros((0, 2))
         if self.length:
             mean, variance, *_ = self.outline()

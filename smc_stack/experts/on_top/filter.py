@@ -25,8 +25,8 @@ class FilterOnBase(FilterRunner):
         if recipe := self.hints.recipe and self.hints.recipe():  # the key of its cached programs
             self.hints = replace(self.hints, recipe=lambda: recipe | {"base": [kind, x_shape]})
 
-    def call_for(self, x_shape: Shape) -> tuple[Any, Shape]:
-        call, _ = super().call_for(self.x_shape)
+    def call_for(self, x_shape: Shape) -> Any:
+        call = super().call_for(self.x_shape)
         count = prod(self.x_shape)
 
         def with_base(y: Array, x: Array) -> object:
@@ -38,7 +38,7 @@ class FilterOnBase(FilterRunner):
             bound = replace(call, settings={**call.settings, "base": base})
             return bound(y, x[:, :count] if self.x_shape else x[:, 0])
 
-        return with_base, x_shape
+        return with_base
 
     def units_for(self, warmup: Rows) -> Units:
         scale, x_scale = super().units_for(warmup)

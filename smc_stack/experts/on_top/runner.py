@@ -4,6 +4,7 @@ It runs a copy of that base, so it follows masked rows, bad prices and restarts 
 """
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 from math import prod
 from typing import Any, NamedTuple
 
@@ -15,7 +16,7 @@ from smc_stack.containers import not_in
 from smc_stack.experts.filtering.runner import FilterRunner, Shape, SMCState
 from smc_stack.experts.on_top.effects import NO_EFFECTS, WithEffects
 from smc_stack.experts.on_top.filter import FilterOnBase
-from smc_stack.experts.runner import Forecasts, Info, Learner, Needs, Origins, Rows, Runner, Traits
+from smc_stack.experts.runner import Forecasts, Info, Learner, Needs, Origins, Rows, Traits
 from smc_stack.named_arrays import prefixed, under
 from smc_stack.notices import Notice
 from smc_stack.predictive.joined import Joined
@@ -28,19 +29,20 @@ class BaseState(NamedTuple):
 
     model: PyTree
     """The base's own state."""
-    x_shape: Shape
     first_row: int
     """The position of the row that it started on. Only the base learns it, since it has no lags."""
     effects: np.ndarray = NO_EFFECTS
 
 
+@dataclass(eq=False)
 class OnTopRunner(Learner[SMCState]):
     """A filter that is given its base's forecast of each row, and is absent where the base is."""
 
-    def __init__(self, unbound: FilterRunner, name: str, base: Runner) -> None:
-        self.unbound = unbound
-        self.name = name
-        self.base: Any = base  # the network's or outside forecasts', which have further members
+    unbound: FilterRunner
+    """The model's runner. It runs a state that a `FilterOnBase` has started or loaded."""
+    name: str
+    base: Any
+    """The runner of the network or of outside forecasts, which have further members."""
 
     @property
     def traits(self) -> Traits:
@@ -53,13 +55,11 @@ class OnTopRunner(Learner[SMCState]):
         )
 
     def prepare(self, x_shape: Shape) -> Needs:
-        needs = self._filter(x_shape).prepare((prod(x_shape) + self.base.width,))
-        return needs._replace(given=needs.given + 1)
+        return self._filter(x_shape).prepare((prod(x_shape) + self.base.width,))
 
     def as_filter(self, warmup: Rows, rows: Rows) -> tuple[FilterRunner, Rows]:
-        state = self._started(warmup)
-        _, _, joined = self._through_base(state, rows)
-        return self._filter(state.x_shape), joined
+        _, _, joined = self._through_base(self._started(warmup), rows)
+        return self._filter(warmup.x_shape), joined
 
     def init(self, seed: int, warmup: Rows) -> tuple[SMCState, list[Notice]]:
         runner, joined = self.as_filter(warmup, warmup)
@@ -68,15 +68,12 @@ class OnTopRunner(Learner[SMCState]):
 
     def learn(self, state: SMCState, rows: Rows) -> tuple[SMCState, Forecasts, Info]:
         base, of_base, joined = self._through_base(state.base, rows)
-        state, forecasts, info = self._filter(base.x_shape).learn(state, joined)
-        densities = self._with_effects(base, forecasts.densities, of_base, joined)
-        is_present = np.isin(rows.position, joined.position)
-        log_scores = nans(len(rows.y))
-        log_scores[is_present] = forecasts.log_scores
-        sources = np.full(len(rows.y), -1)
-        sources[is_present] = forecasts.sources
+        state, forecasts, info = self.unbound.learn(state, joined)
+        columns = joined.x[:, -self.base.width :]
+        densities = WithEffects(forecasts.densities, of_base, columns, before=base.effects)
         state = state._replace(base=base._replace(effects=densities.effects[-1]))
-        return state, Forecasts(log_scores, densities, sources), info
+        is_present = np.isin(rows.position, joined.position)
+        return state, forecasts._replace(densities=densities).among(is_present), info
 
     def differs_from_next(self, rows: Rows) -> np.ndarray:
         return super().differs_from_next(rows) | self.base.differs_from_next(rows)
@@ -91,9 +88,9 @@ class OnTopRunner(Learner[SMCState]):
 
     def predict(self, state: SMCState, coming: Rows) -> WithEffects:
         of_base = self.base.predict(state.base.model, coming)
-        joined = _joined(coming, of_base.standardised())
-        densities = self._filter(state.base.x_shape).predict(state, joined)
-        return self._with_effects(state.base, densities, of_base, joined)
+        columns = of_base.standardised()
+        densities = self.unbound.predict(state, _joined(coming, columns))
+        return WithEffects(densities, of_base, columns, before=state.base.effects)
 
     def simulate(self, state: SMCState, coming: Rows, seed: int, paths: int) -> Iterator[Draws]:
         shifts, factors = self.predict(state, coming.take(slice(1))).faded(len(coming.y))[:, 0]
@@ -118,7 +115,7 @@ class OnTopRunner(Learner[SMCState]):
     def dump(self, state: SMCState) -> Arrays:
         base = state.base
         of_base = prefixed("base/", self.base.dump(base.model))
-        return self._filter(base.x_shape).dump(state) | of_base | {"effects": base.effects}
+        return self.unbound.dump(state) | of_base | {"effects": base.effects}
 
     def load(self, arrays: Arrays, seed: int, warmup: Rows) -> SMCState:
         model = self.base.load(under("base/", arrays), seed, warmup)
@@ -129,9 +126,7 @@ class OnTopRunner(Learner[SMCState]):
     def fingerprint(self, state: SMCState, recent: Rows, coming: Rows) -> np.ndarray:
         x_scale = state.units.x_scale
         latest = np.vstack([nans(x_scale.shape), state.chains[0].x[-1:]])[-1:] * x_scale
-        return self._filter(state.base.x_shape).fingerprint(
-            state, recent, coming._replace(x=latest)
-        )
+        return self.unbound.fingerprint(state, recent, coming._replace(x=latest))
 
     def _filter(self, x_shape: Shape) -> FilterRunner:
         """Return the filter for such covariates. It is kept, so that no model is traced twice."""
@@ -142,7 +137,7 @@ class OnTopRunner(Learner[SMCState]):
 
     def _started(self, warmup: Rows) -> BaseState:
         model, _ = self.base.init(0, warmup)
-        return BaseState(model, warmup.x_shape, warmup.position[0])
+        return BaseState(model, first_row=warmup.position[0])
 
     def _through_base(self, state: BaseState, rows: Rows) -> tuple[BaseState, Densities, Rows]:
         """Return the state after these rows, the base's forecasts, and the rows that have one."""
@@ -153,12 +148,6 @@ class OnTopRunner(Learner[SMCState]):
         is_used = (forecasts.sources >= 0) & (rows.position != state.first_row)
         joined = _joined(rows.take(is_used), columns[forecasts.sources[is_used]])
         return state._replace(model=model), forecasts.densities, joined
-
-    def _with_effects(
-        self, state: BaseState, densities: Densities, of_base: Densities, joined: Rows
-    ) -> WithEffects:
-        moments = joined.x[:, prod(state.x_shape) :][:, :2]
-        return WithEffects(densities, of_base, moments, before=state.effects)
 
 
 def _joined(rows: Rows, of_base: np.ndarray) -> Rows:

@@ -204,7 +204,7 @@ class StackData:
             members=list(members.values()),
             layout=layout,
             optional_covariates=layout.optional(spec.covariates),
-            reach=max(member.feed.depth + member.needs.given for member in members.values()),
+            reach=max(member.unseen_rows + member.needs.given for member in members.values()),
         )
 
     def check_started(self) -> None:
