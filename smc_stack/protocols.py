@@ -109,6 +109,12 @@ class Draws(NamedTuple):
     mean: np.ndarray
     variance: np.ndarray
 
+    def restated(self, centre: np.ndarray | float, factor: np.ndarray | float) -> "Draws":
+        """Return the draws of `centre` plus `factor` times the variable."""
+        return Draws(
+            centre + factor * self.value, centre + factor * self.mean, factor**2 * self.variance
+        )
+
 
 @dataclass(frozen=True)
 class Hints:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from smc_stack.aliases import JSON, Arrays, FilePath
-from smc_stack.arrays import Fields, copy_rows, has_nan, join_rows, nans, take_rows
+from smc_stack.arrays import Fields, copy_rows, has_nan, join_rows, take_rows
 from smc_stack.compute import by_row
 from smc_stack.containers import not_in
 from smc_stack.errors import InputError, errors_about
@@ -40,7 +40,7 @@ from smc_stack.protocols import Densities, Draws, Outline
 from smc_stack.series import Observations, date_of, days_of
 
 _MEASURES = (BAR, TILT, VOLUME)
-_NO_ROWS = MeasuredRows(*np.zeros((len(MeasuredRows._fields), 0)))
+_NOTED_WIDENING = 0.1
 
 
 class Pretrained:
@@ -126,10 +126,8 @@ def forecasts_of_returns(y: np.ndarray, days: np.ndarray) -> Mixture:
     sets = shipped()
     if has_nan(days):
         sets = WeightSets.of([0.0], [sets.at(-1, np.float32)])
-    unknown = nans(len(y))
-    rows = MeasuredRows(y, unknown, unknown, unknown, days)
     runner = PretrainedRunner(Pretrained(_sets=sets))
-    _, inputs = network.advanced(network.first_state(y[:5]), rows)
+    _, inputs = network.advanced(network.first_state(y[:5]), MeasuredRows(y, days))
     return runner._mixture(inputs, factor=1.0)
 
 
@@ -224,10 +222,8 @@ class PretrainedRunner(Learner[PretrainedState]):
 
     def learn(self, state: PretrainedState, rows: Rows) -> tuple[PretrainedState, Forecasts, Info]:
         count = len(rows.y)
-        lacking = nans((len(_MEASURES) - rows.x.shape[1], count))
-        bar, tilt, volume = np.vstack([rows.x.T, lacking])
-        measured = MeasuredRows(rows.y, bar, tilt, volume, days_of(rows.time))
-        after, inputs = network.advanced(state.network, measured)
+        measured = MeasuredRows(rows.y, days_of(rows.time), *rows.x.T)
+        after, inputs = network.advanced(state.network, measured, rows.earnings)
         mixture = self._mixture(inputs, np.append(rows.factor, 1.0))
         forecasts = MixtureDensities(mixture, inputs, after.calendar)
         state = PretrainedState(after, forecasts.take(slice(-1, None)))
@@ -247,11 +243,28 @@ class PretrainedRunner(Learner[PretrainedState]):
             dates = dates._replace(day=np.fmax(dates.day, days_of(row.time)))
         return PretrainedState(NetworkState(averages, dates)), forecast
 
-    def predict(self, state: PretrainedState, coming: Rows) -> Densities:
+    def predict(self, state: PretrainedState, coming: Rows) -> MixtureDensities:
         if state.forecast and coming.factor[0] < LARGE_FACTOR:
             return state.forecast
-        after, inputs = network.advanced(state.network, _NO_ROWS)
-        return MixtureDensities(self._mixture(inputs, coming.factor), inputs, after.calendar)
+        after, inputs = network.advanced(state.network, None, coming.earnings)
+        return MixtureDensities(self._mixture(inputs, coming.factor[0]), inputs, after.calendar)
+
+    def explain(self, state: PretrainedState, coming: Rows) -> list[Notice]:
+        forecast = self.predict(state, coming)
+        unguessed = self._mixture(
+            forecast.inputs._replace(has_earnings=np.array([True])), coming.factor
+        )
+        [widening] = forecast.mixture.volatility / unguessed.volatility - 1
+        if widening < _NOTED_WIDENING:
+            return []
+        days = calendar.hinting_days(forecast.dates, forecast.inputs.day)
+        text = (
+            f"The pretrained network's next volatility is {widening:.0%} higher because it guesses "
+            "that a report is due, some quarters after the large moves or volumes of "
+            f"{' and '.join(map(date_of, days))}. Past and coming dates of earnings "
+            "(--announcements or --earnings) replace that guess."
+        )
+        return [Notice.note("report_guessed", text)]
 
     def outlook(self, state: PretrainedState, origins: Origins) -> Outlook:
         inputs = take_rows(join_rows([part.inputs for part in origins.densities]), origins.sources)
@@ -262,8 +275,7 @@ class PretrainedRunner(Learner[PretrainedState]):
         horizons = not_in(origins.horizons, [1])
         if self.sets.has_term_structure and horizons:
             centre, factor, _ = origins.windows
-            later = join_rows([self._later(part.inputs, part.dates) for part in origins.densities])
-            later = take_rows(later, origins.sources)
+            later = take_rows(join_rows([*map(self._later, origins.densities)]), origins.sources)
             means, variances = _moments_by_row(first, later, inputs.unit, steps=horizons[-1])
             means = (centre + factor * means).cumsum(axis=1)
             variances = (factor**2 * variances).cumsum(axis=1)
@@ -275,22 +287,23 @@ class PretrainedRunner(Learner[PretrainedState]):
     def simulate(
         self, state: PretrainedState, coming: Rows, seed: int, paths: int
     ) -> Iterator[Draws]:
-        _, inputs = network.advanced(state.network, _NO_ROWS)
-        _, variance = self._mixture(inputs, factor=1.0).moments()
+        first = self.predict(state, coming)
+        inputs = first.inputs
         futures = simulation.fed_back(
             self.sets.at(self._set_for(inputs.day)[0], np.float32),
             state.network,
             inputs,
-            first_volatility=(variance**0.5)[0],
+            first_volatility=first.mixture.volatility[0],
             factors=coming.factor,
             seed=seed,
             paths=paths,
         )
         if not self.sets.has_term_structure:
             return futures
-        first = self._mixture(inputs, coming.factor[0])
-        later = self._later(inputs, state.network.calendar)
-        [means], [variances] = _moments_by_row(first, later, inputs.unit, steps=len(coming.y))
+        later = self._later(first)
+        [means], [variances] = _moments_by_row(
+            first.mixture, later, inputs.unit, steps=len(coming.y)
+        )
         return simulation.with_stated_totals(futures, means, variances, later)
 
     def recipe(self) -> JSON:
@@ -324,8 +337,8 @@ class PretrainedRunner(Learner[PretrainedState]):
         return with_saved_weights(recipe, attachment)
 
     def dump(self, state: PretrainedState) -> Arrays:
-        averages = state.network.averages
-        dates = state.network.calendar.trimmed()
+        averages, dates = state.network
+        dates = dates.trimmed()
         return prefixed("averages/", averages._asdict()) | prefixed("calendar/", dates._asdict())
 
     def load(self, arrays: Arrays, seed: int, warmup: Rows) -> PretrainedState:
@@ -349,16 +362,14 @@ class PretrainedRunner(Learner[PretrainedState]):
         return join_rows(parts)
 
     def _mixture(self, inputs: Inputs, factor: np.ndarray | float) -> Mixture:
-        """Return each row's forecast, given the market layer's factor on it.
-
-        A widened row gets no inputs from the calendar, whose guess at a report would count twice.
-        """
-        is_ordinary = np.reshape(factor, (-1, 1)) < LARGE_FACTOR
-        allowed = inputs._replace(calendar=inputs.calendar * is_ordinary)
+        """Return each row's forecast, given the market layer's factor on it."""
+        allowed = inputs._replace(
+            calendar=calendar.allowed(inputs.calendar, inputs.has_earnings, factor)
+        )
         return self._by_set(partial(network.forecast, product=by_row), allowed).times(inputs.unit)
 
-    def _later(self, inputs: Inputs, dates: calendar.Calendar) -> TermStructure:
-        return self._by_set(partial(term_structure.published, dates), inputs)
+    def _later(self, forecasts: MixtureDensities) -> TermStructure:
+        return self._by_set(partial(term_structure.published, forecasts.dates), forecasts.inputs)
 
     def _advice(self, days: np.ndarray) -> list[Notice]:
         """Return a warning if rows on these days had no dates, or came before every cut-off."""

@@ -50,6 +50,8 @@ class Rows(NamedTuple):
     """For coming rows whose `time` is unknown, the last observation's, as an index of one."""
     base_x: np.ndarray | None = None
     """For a model on top of another expert, that expert's covariates."""
+    earnings: Sequence[float] = ()
+    """The series' days of earnings, of which a forecast may read only those that have passed."""
 
     @classmethod
     def plain(cls, y: np.ndarray, x: np.ndarray, time: pd.Index | None = None) -> "Rows":
@@ -237,6 +239,10 @@ class Runner(Generic[State]):
         For a horizon that it leaves out, `simulate` is called at each origin, which is far slower.
         """
         return {}
+
+    def explain(self, state: State, coming: Rows) -> list[Notice]:
+        """Return notes on whatever may surprise a user in its forecast of the next row."""
+        return []
 
     def review(self, recent: Observations) -> list[Notice]:
         """Return any signs that it is out of step with the data, whatever it has learned."""

@@ -4,10 +4,11 @@ A date seldom says whether the news came before the open or after the close. So 
 announcement has two factors, which are learned together on a grid, by Bayes' rule.
 """
 
+import re
 from bisect import bisect_right
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from math import sqrt
+from math import inf, sqrt
 from operator import attrgetter
 from typing import NamedTuple
 
@@ -15,6 +16,10 @@ import numpy as np
 
 from smc_stack.market.schedule import DAY, Bar
 
+DEFAULT_KIND = "announcement"
+"""The kind of a date for which a list states none."""
+_EARNINGS = re.compile(r"earning|^(quarterly )?(result|report)s?$|^q[1-4]$")
+_SHORTEST_QUARTER = 65  # in days. Central banks meet more often
 _GRID = 1.2 ** np.arange(15)
 _NU = 5.0  # an ordinary return over the recent root mean square is a Student t ...
 _ORDINARY_SCALE = 0.82  # ... of this scale
@@ -61,6 +66,23 @@ def between(dates: Dates, after: float, until: float) -> Dates:
     return dates[bisect_right(dates, after, key=day_of) : bisect_right(dates, until, key=day_of)]
 
 
+def earnings_days(dates: Dates, after: float) -> list[int]:
+    """Return the dates of earnings after a day. None is judged by any later date.
+
+    A date of no stated kind counts if it comes a quarter or more after the last such date.
+    """
+    days = []
+    last_unnamed = inf
+    for day, kind in between(dates, after, inf):
+        if kind == DEFAULT_KIND:
+            if day - last_unnamed >= _SHORTEST_QUARTER:
+                days.append(day)
+            last_unnamed = day
+        elif _EARNINGS.search(kind):
+            days.append(day)
+    return days
+
+
 def reacting_rows(dates: Dates, days: np.ndarray) -> np.ndarray:
     """Return which of the rows on these days open an announcement's day or the day after."""
     traded, first_rows = np.unique(days, return_index=True)
@@ -89,13 +111,14 @@ class Announcements:
         if not self.dates:
             return []
         day = bar.time // DAY
-        *before, last = self.days or [day - 1]
+        before, last = self.days or (day - 1, day - 1)
         if day <= last:
             return []
-        pairs = [(news, 0) for news in between(self.dates, last, day)]
-        if before:
-            pairs += [(news, 1) for news in between(self.dates, before[-1], last)]
-        one_of_each_kind = {(news.kind, lag): (news, lag) for news, lag in pairs}
+        one_of_each_kind = {
+            (news.kind, lag): (news, lag)
+            for lag, span in enumerate([(last, day), (before, last)])
+            for news in between(self.dates, *span)
+        }
         return list(one_of_each_kind.values())
 
     def add(self, bar: Bar) -> None:

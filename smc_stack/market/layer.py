@@ -8,22 +8,19 @@ updates the experts unchanged.
 """
 
 from collections.abc import Iterator, Sequence
-from copy import copy
-from dataclasses import dataclass, field, fields, replace
-from functools import cache
+from dataclasses import dataclass, field, replace
 from math import nan
-from operator import attrgetter
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from smc_stack.market.announcements import Announcements, Dates, Reactions
+from smc_stack.market.announcements import Announcements, Dates, Reactions, earnings_days
 from smc_stack.market.events import Event
 from smc_stack.market.jumps import Jumps
 from smc_stack.market.pattern import Pattern
 from smc_stack.market.scale import ScaleTracker, UsedRow, initial_centre, robust_std
 from smc_stack.market.schedule import DAY, UNDATED, Bar, Schedule, wall_seconds, weekday
-from smc_stack.market.staleness import ROUNDING, Staleness, Waited, slot_of
+from smc_stack.market.staleness import ROUNDING, Staleness, Waited
 from smc_stack.predictive.adjustment import LARGE_FACTOR, Adjustment
 from smc_stack.protocols import Draws
 from smc_stack.series import Observations
@@ -31,7 +28,6 @@ from smc_stack.series import Observations
 _ZERO_WIDTH = 0.025  # half-width of the spike at zero, as a share of a typical return
 _MIN_TOTAL_LEAD = 15.0  # nats needed to report a pattern
 _MIN_LEAD_PER_BAR = 0.01
-_CONTAINERS = {list, dict}
 WallSeconds = int | None
 """Seconds since 1970 on the local clock, or None for a row without a time."""
 
@@ -113,13 +109,19 @@ class Market:
             scale=ScaleTracker(centre, least),
             announcements=Announcements(dates),
         )
-        decisions = list(map(market.decide, times, y))
+        decisions = market.watch(warmup)
         market._set_initial_scale(y)
         return market, decisions
 
+    @property
+    def earnings(self) -> list[int]:
+        """The days of earnings from the first row on. An update is free to change earlier ones."""
+        first = self.schedule.first // DAY if self.schedule else 0
+        return earnings_days(self.announcements.dates, after=first - 1)
+
     def copy(self) -> "Market":
         """Return a copy that can be updated without changing this layer."""
-        return Market(*map(_copy_component, _reader_of(Market)(self)))
+        return _copied(self)
 
     def coming(self, times: Sequence[WallSeconds]) -> list[ComingRow]:
         """Return what is known of each future row. The schedule predicts a time that is None."""
@@ -160,27 +162,14 @@ class Market:
             else:  # its move, its range and its volume say little of the weeks that follow
                 decision = RowDecision(adjustment, nan)
                 jumps.suspect_row = None
-        self._count_zeros(y == 0, is_stale, bar)
+        staleness.count(y == 0, is_stale, bar)
+        self._record_stale_events(staleness)
         self._record_time(bar)
         return decision
 
-    def watch(self, rows: Observations) -> None:
-        """Update a layer that is off with these rows, only to record the events in them.
-
-        Most rows need no adjustment and no decision, and are far quicker without those.
-        """
-        jumps = self.jumps
-        staleness = self.staleness
-        for time, y in zip(wall_seconds(rows.time), rows.y.tolist(), strict=True):
-            bar = self._bar(time)
-            is_unusual = staleness.waited or staleness.is_thin or jumps.has_suspect
-            if self.pattern or is_unusual or bar.suspended_for or abs(y) <= ROUNDING * jumps.size:
-                self.decide(time, y)  # only for the state and the events that it records
-            else:
-                staleness.tiny_moves = 0
-                self._accept_row(y, bar, factor=1.0, season=1.0)
-                staleness.count(is_zero=False, is_stale=False, slot=slot_of(bar))
-                self._record_time(bar)
+    def watch(self, rows: Observations) -> list[RowDecision]:
+        """Update the layer with these rows, and return its decision on each."""
+        return list(map(self.decide, wall_seconds(rows.time), rows.y.tolist()))
 
     def futures(
         self, draws: Iterator[Draws], rows: Sequence[ComingRow], seed: int
@@ -188,18 +177,14 @@ class Market:
         """Yield an expert's simulated future steps, converted from adjusted values to returns."""
         random = np.random.default_rng([seed, 1])
         waited: Any = self.staleness.waited  # by path, after the first step
-        for row, (value, mean, variance) in zip(rows, draws, strict=False):
+        for row, step in zip(rows, draws, strict=False):
             centre, factor, chance, _ = self.adjustment(row.bar, row.season, row.announced, waited)
-            moves = random.random(len(value)) >= chance
-            restated = centre + factor * value, centre + factor * mean, factor**2 * variance
-            yield Draws(*np.where(moves, restated, 0.0))
+            moves = random.random(len(step.value)) >= chance
+            yield Draws(*np.where(moves, step.restated(centre, factor), 0.0))
             waited = np.where(moves, 0, waited + 1)
 
-    def _bar(self, time: WallSeconds) -> Bar:
-        return self.schedule.bar(time) if self.schedule else UNDATED
-
     def next_row(self, time: WallSeconds) -> ComingRow:
-        bar = self._bar(time)
+        bar = self.schedule.bar(time) if self.schedule else UNDATED
         season = self.pattern.factor(bar) if self.pattern else 1.0
         reactions = self.announcements.on(bar)
         announced = self.announcements.factor(reactions, bar) if reactions else 1.0
@@ -211,7 +196,7 @@ class Market:
         return Adjustment(
             self.scale.centre,
             announced * season * self.staleness.widening(waited + bar.suspended_for),
-            self.staleness.zero_chance(slot_of(bar), waited),
+            self.staleness.zero_chance(bar, waited),
             _ZERO_WIDTH * self.jumps.size * season,
         )
 
@@ -263,11 +248,9 @@ class Market:
             pattern.reset_level(scale.scale)
         return adjusted, True
 
-    def _count_zeros(self, is_zero: bool, is_stale: bool, bar: Bar) -> None:
-        """Update the counts of zero returns, and record any halt or thin trading."""
-        staleness = self.staleness
-        staleness.count(is_zero, is_stale, slot_of(bar))
-        if is_zero and staleness.is_halted:
+    def _record_stale_events(self, staleness: Staleness) -> None:
+        """Record any halt or thin trading."""
+        if staleness.is_halted:
             self._add_or_extend_event(
                 Event("halt", self.rows - staleness.run + 1, self.rows, staleness.run)
             )
@@ -285,24 +268,19 @@ class Market:
 
     def _record_pattern_event(self, pattern: Pattern) -> None:
         """Record, once, that seasonal volatility has been found, if the evidence is now strong."""
-        least = max(_MIN_TOTAL_LEAD, _MIN_LEAD_PER_BAR * pattern.bars)
-        is_clear = pattern.bars % 50 == 0 and pattern.lead >= least
-        if is_clear and all(event.kind != "pattern" for event in self.events):
+        if (
+            pattern.bars % 50 == 0
+            and pattern.lead >= max(_MIN_TOTAL_LEAD, _MIN_LEAD_PER_BAR * pattern.bars)
+            and all(event.kind != "pattern" for event in self.events)
+        ):
             self.events.append(Event("pattern", 0, self.rows, pattern.lead))
 
 
-@cache
-def _reader_of(kind: type) -> attrgetter:
-    """Return a reader of a dataclass's values. `vars` would slow all later reads of them."""
-    return attrgetter(*(part.name for part in fields(kind)))
+def _copied(part: Any) -> Any:
+    """Return a copy of the layer, or of a part of it, that shares no list or dictionary with it.
 
-
-def _copy_component(part: Any) -> Any:
-    """Return a copy of a component of the layer that shares no list or dictionary with it.
-
-    Their items are shared, since they never change.
+    Their items are shared, since they never change. `vars` would slow all later reads of fields.
     """
-    if not hasattr(part, "__dataclass_fields__"):
-        return copy(part)
-    values = _reader_of(part.__class__)(part)
-    return type(part)(*[value.copy() if type(value) in _CONTAINERS else value for value in values])
+    if hasattr(part, "__dataclass_fields__"):
+        return type(part)(*[_copied(getattr(part, name)) for name in part.__dataclass_fields__])
+    return part.copy() if isinstance(part, (list, dict)) else part

@@ -76,11 +76,11 @@ def _features(
     day: int, opens: bool, after_weekend: bool, steps: float, clocks: tuple[int, ...]
 ) -> Features:
     """Return the regressors of a kind of bar. `clocks` has its time of day and since the open."""
-    shared = [
+    shared: list[tuple[int, float]] = [
         (_STARTS["weekday"] + day, 1.0),
-        (_STARTS["weekend"], float(day > 4 and not opens)),
-        (_STARTS["open"], float(opens)),
-        (_STARTS["open_after_weekend"], float(after_weekend)),
+        (_STARTS["weekend"], day > 4 and not opens),
+        (_STARTS["open"], opens),
+        (_STARTS["open_after_weekend"], after_weekend),
         (_STARTS["gap"], log(steps)),
     ]
     features = []

@@ -117,10 +117,8 @@ class ScaleTracker:
         If there is a change, adopt those rows as the new start and return the event.
         """
         since = self.since
-        if since % 5:
-            return None
         fewest = max(_SHORT, self.least)
-        if not self.scale or since < fewest or fewest > _LONG:
+        if since % 5 or not self.scale or since < fewest or fewest > _LONG:
             return None
         restart = self._check_window(fewest, _BREAK_RATIO)
         if not restart and since in _RECHECK_ROWS and len(self.opening) < _RECHECK_ROWS[0]:

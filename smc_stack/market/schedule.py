@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from itertools import pairwise
 from math import isnan
 from statistics import median_low
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -29,6 +29,7 @@ _LONGEST_HOLIDAY = 14  # in steps, for daily or coarser data
 _KEPT_BREAKS = 300
 _CLEAR_LEAD = 2  # correct predictions by which the weekly rule must lead, to be used
 _LARGEST_LEAD = 3
+Item = TypeVar("Item")
 
 
 def wall_seconds(index: pd.Index) -> list[int | None]:
@@ -67,6 +68,12 @@ def _usual_step(gaps: Sequence[int]) -> int:
     The median would not do, since with two bars a day half of the gaps are nights.
     """
     return sorted(gaps)[(len(gaps) - 1) // 3]
+
+
+def _push(latest: list[Item], item: Item, kept: int) -> None:
+    """Add an item to a list, which keeps only so many of the latest."""
+    latest.append(item)
+    del latest[:-kept]
 
 
 @dataclass
@@ -135,16 +142,15 @@ class Schedule:
             self._update_weekly_rule(self.last, bar)
         if opens:
             if self.opens:
-                self.lengths = [*self.lengths, before - self.opens[-1]][-_KEPT_SESSIONS:]
-            self.closes = [*self.closes, before][-_KEPT_SESSIONS:]
-            self.opens = [*self.opens, time][-_KEPT_SESSIONS:]
+                _push(self.lengths, before - self.opens[-1], _KEPT_SESSIONS)
+            _push(self.closes, before, _KEPT_SESSIONS)
+            _push(self.opens, time, _KEPT_SESSIONS)
         elif is_intraday and gap > 1.5 * step:
-            self.pauses = [*self.pauses, [before, gap]][-_KEPT_PAUSES:]
+            _push(self.pauses, [before, gap], _KEPT_PAUSES)
         if opens or not is_intraday:
             self.last_by_weekday[weekday(time)] = time
         self.last = time
-        self.gaps.append(gap)
-        del self.gaps[:-KEPT_GAPS]
+        _push(self.gaps, gap, KEPT_GAPS)
         self.step = _usual_step(self.gaps)
 
     def next_time(self) -> int:
@@ -218,10 +224,7 @@ class Schedule:
 
     def _on_a_trading_day(self, time: int) -> int:
         """Return this time of day on the first trading day at or after it."""
-        for later in range(time, time + WEEK, DAY):
-            if self._trades_on(later):
-                return later
-        return time
+        return next(filter(self._trades_on, range(time, time + WEEK, DAY)), time)
 
     def _trades_on(self, time: int) -> bool:
         """Return whether the market has recently traded on this time's day of the week.

@@ -36,7 +36,7 @@ Waited = TypeVar("Waited", float, np.ndarray)
 """A count of stale rows, or one for each simulated path."""
 
 
-def slot_of(bar: Bar) -> int:
+def _slot_of(bar: Bar) -> int:
     """Return the index of the time bucket in which a bar's zero returns are counted.
 
     Zeros gather on weekends and at night. So daily bars have a bucket for each day of the week, and
@@ -91,21 +91,21 @@ class Staleness:
         self.tiny_moves = self.tiny_moves + (y != 0) if abs(y) < ROUNDING * size else 0
         return 0.0 if 0 < self.tiny_moves <= _LONGEST_ROUNDING else y
 
-    def zero_chance(self, slot: int, waited: Waited) -> Waited | float:
-        """Return the probability of a zero return in a time bucket, after `waited` stale rows."""
+    def zero_chance(self, bar: Bar, waited: Waited) -> Waited | float:
+        """Return the probability of a zero return on a bar, after `waited` stale rows."""
         if self.is_thin:
-            return min(self._share_in(slot), _MOST_CHANCE)
+            return min(self._share_in(bar), _MOST_CHANCE)
         return _HALT_ZERO_CHANCE * (waited > 1)
 
     def widening(self, waited: Waited) -> Waited | float:
         """Return the factor by which volatility is multiplied after `waited` stale rows."""
         return (1 + waited) ** self.power
 
-    def count(self, is_zero: bool, is_stale: bool, slot: int) -> None:
+    def count(self, is_zero: bool, is_stale: bool, bar: Bar) -> None:
         """Update the current run of zeros and, outside a halt, the shares of zeros with one row."""
         if is_zero:
             self.run += 1
-            self.run_chance *= max(self._share_in(slot), _LEAST_CHANCE)
+            self.run_chance *= max(self._share_in(bar), _LEAST_CHANCE)
         else:
             self.run = 0
             self.run_chance = 1.0
@@ -114,6 +114,7 @@ class Staleness:
             return
         self.rows += self.rows < _MEMORY
         self.share += (is_zero - self.share) / self.rows
+        slot = _slot_of(bar)
         self.slot_rows[slot] += self.slot_rows[slot] < _SLOT_MEMORY
         self.slot_shares[slot] += (is_zero - self.slot_shares[slot]) / self.slot_rows[slot]
         self.is_thin = self.share > (_THIN_UNTIL if self.is_thin else _THIN_FROM)
@@ -131,8 +132,9 @@ class Staleness:
         self.power = min(max(self.power + gain * score, 0.0), 0.5)
         self.power_variance = max(variance * (1 - 1.25 * gain * loading), 1e-3)
 
-    def _share_in(self, slot: int) -> float:
-        """Return a time bucket's share of zero returns, shrunk towards the overall share."""
+    def _share_in(self, bar: Bar) -> float:
+        """Return the share of zero returns in a bar's bucket, shrunk towards the overall share."""
+        slot = _slot_of(bar)
         rows = self.slot_rows[slot]
         zeros = rows * self.slot_shares[slot] + _POOLED_ROWS * self.share
         return zeros / (rows + _POOLED_ROWS)

@@ -25,9 +25,6 @@ class Adjustment(NamedTuple):
     zero_width: Any
     """Half the length of the interval over which the chance of zero is spread."""
 
-    def take(self, rows: np.ndarray | slice | list[int]) -> "Adjustment":
-        return Adjustment(*(np.atleast_1d(term)[rows] for term in self))
-
     def for_expert(self, allows_for_zeros: bool) -> "Adjustment":
         """Return it without the chance of zero, for an expert whose forecasts stay as given."""
         return self if allows_for_zeros else self._replace(zero_chance=0 * self.zero_chance)

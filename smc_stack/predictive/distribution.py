@@ -1,8 +1,7 @@
 """Forecasts of the next observation, as users hold them."""
 
 from collections.abc import Callable, Sequence
-from copy import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -202,9 +201,8 @@ class Forecast(BaseForecast):
             )
         weights = self._weights[None]
         if self._adjustment:
-            curves = self._adjustment.take([0]).mixture(
-                self._each, weights, thin=False, zeros=self._zeros
-            )
+            of_one_row = Adjustment(*np.vstack(self._adjustment))
+            curves = of_one_row.mixture(self._each, weights, thin=False, zeros=self._zeros)
         else:
             curves = mix(self._each, weights, thin=False)
         if curves.missing[0] > MOST_MISSING:
@@ -324,7 +322,7 @@ class Forecast(BaseForecast):
         if self._classes is not None:
             chances = self.probabilities().to_numpy()
             return random.choice(np.asarray(self._classes), size, p=chances / chances.sum())
-        return self._rounded(self._evaluated(quantile, random.uniform(size=size)))
+        return self.quantile(random.uniform(size=size))
 
     def summary(self) -> pd.Series:
         """Return the numbers of a row of the table `forecasts`, or a classifier's probabilities.
@@ -353,9 +351,7 @@ def curves_of(forecast: BaseForecast) -> Curves:
 
 def reweighted(forecast: Forecast, weights: np.ndarray) -> Forecast:
     """Return the forecast that other weights make of the same experts, sharing their work."""
-    other = copy(forecast)
-    vars(other).pop("_curves", None)
-    other._weights = weights
+    other = replace(forecast, _weights=weights)
     if forecast._classes is None:
         other._each = forecast._each
     return other

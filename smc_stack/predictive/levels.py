@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from smc_stack.containers import not_in
+from smc_stack.containers import without_repeats
 from smc_stack.errors import check_number
 
 QUANTILES = {
@@ -41,15 +41,14 @@ class Extras(NamedTuple):
 
 def table_columns(levels: tuple[float, ...]) -> list[str]:
     """Return the names of the numbers that are kept of a forecast once its outcome is known."""
-    further = not_in(risks_at(levels), RISK_COLUMNS)
-    return [*RISK_COLUMNS, "pit", "crps", *further]
+    return without_repeats([*RISK_COLUMNS, "pit", "crps", *risks_at(levels)])
 
 
 def checked_levels(levels: Any) -> tuple[float, ...]:
     """Return the probabilities that a user asked for, each once, or refuse one out of range."""
     listed = levels if np.iterable(levels) and not isinstance(levels, str) else [levels]
     return tuple(
-        dict.fromkeys(
+        without_repeats(
             check_number("A level, such as 0.001 for 0.1%,", level, "[0.00001, 0.99999]")
             for level in listed
         )

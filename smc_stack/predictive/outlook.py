@@ -9,7 +9,6 @@ from statistics import NormalDist
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from smc_stack.predictive.curves import Curves
 from smc_stack.predictive.levels import QUANTILES
@@ -82,10 +81,10 @@ def of_paths(
     """
     outlook = {}
     total = 0
-    for step, (value, mean, variance) in enumerate(steps):
+    for step, draws in enumerate(steps):
         centre = windows.centre[:, step].repeat(counts)
         factor = windows.factor[:, step].repeat(counts)
-        total += np.array([centre + factor * value, centre + factor * mean, factor**2 * variance])
+        total += np.array(draws.restated(centre, factor))
         if step and step + 1 in horizons:
             outlook[step + 1] = _of_totals(Draws(*total), counts)
     return outlook
@@ -112,14 +111,10 @@ def _of_totals(total: Draws, counts: np.ndarray) -> Curves:
     sound = np.where(variance > 0, counts, 0)  # an origin that broke down lends nothing
     pools = [[*_lenders(sound, first), first] for first in range(0, len(counts), _SHAPE_ORIGINS)]
     shares = [np.average(feedback[pool], weights=counts[pool]) for pool in pools]
-    variance *= 1 + _shared(shares, len(counts))
+    group = np.arange(len(counts)) // _SHAPE_ORIGINS
+    variance *= 1 + np.array(shares)[group]
     variance[~(variance > 0)] = np.nan
     standardised = np.split((total.value - centre) / np.sqrt(variance).repeat(counts), firsts[1:])
     pooled = [np.sort(np.hstack([standardised[origin] for origin in pool])) for pool in pools]
     shapes = [np.quantile(draws, _LEVELS, method="weibull") for draws in pooled]
-    return shaped(_shared(shapes, len(counts)), mean, variance)
-
-
-def _shared(of_firsts: ArrayLike, n_origins: int) -> np.ndarray:
-    """Give every origin the value of the first in its group."""
-    return np.repeat(of_firsts, _SHAPE_ORIGINS, axis=0)[:n_origins]
+    return shaped(np.array(shapes)[group], mean, variance)

@@ -5,13 +5,16 @@ busy then hints at another. The next row's date is inferred from the past, so th
 the same whether or not that row has arrived. All of these inputs are zero unless rows are daily.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from smc_stack.arrays import copy_rows
 from smc_stack.compute import running_sum
-from smc_stack.pretrained.features import smoothed
+from smc_stack.predictive.adjustment import LARGE_FACTOR
+from smc_stack.pretrained.features import rate_after, smoothed
 
 NO_DATE = -1e6
 """The date of rows before the first that has one, in days since 1970."""
@@ -21,6 +24,10 @@ _LAGS = 7 * np.array([13, 26, 39, 52, 104])[:, None] + [0, -1, 1, -7, 7]
 _ON_THE_DAY = 0
 REACH = _LAGS.min() - 7  # the next row's date may be inferred a week too late
 """How many days ahead the rows that a date looks back to are all known."""
+# The first inputs make the guess at a report. Without it they take their means over the ordinary
+# days of US stocks, for size and not for volume. Zeros would make forecasts 3% too narrow.
+_NO_GUESS = np.kron(np.repeat([-0.12, 0.13, 0.3], len(_LAGS)), [1, 0])
+_LISTED_FOR = 210  # days after a date of earnings, within which even a half-yearly one follows
 _SLOTS = 8  # the weekdays, and a month's first Friday, when US payrolls are published
 _FRIDAY = 4
 _FIRST_FRIDAY = 7
@@ -99,7 +106,7 @@ def advanced(state: Calendar, day: np.ndarray, surprises: np.ndarray) -> Calenda
     values = np.column_stack(
         [slots * size_surprise, np.maximum(surprises, 0) ** 2, np.diff(days) == 1]
     )
-    slot_rates = slots * np.maximum(_SLOT_RATE, 1 / (counts[1:] + _FIRST_SLOT_ROWS))
+    slot_rates = slots * rate_after(counts[1:] + _FIRST_SLOT_ROWS, _SLOT_RATE)
     other_rates = np.tile([_SPIKE_RATE, _SPIKE_RATE, _DAILY_RATE], (len(day), 1))
     return Calendar(
         day=days,
@@ -117,13 +124,20 @@ def next_day(state: Calendar, last: np.ndarray) -> np.ndarray:
     return last + 1 + (seen > state.day[:, None] - 22).argmax(axis=1)
 
 
-def inputs(state: Calendar, last: np.ndarray, day: np.ndarray) -> np.ndarray:
-    """Return the inputs for a row on `day`, after one on `last`, which may lie in the future."""
+def _looked_back(state: Calendar, day: np.ndarray) -> np.ndarray:
+    """Return the surprises at each lag before each day, or zero where there was no row.
+
+    The axes are for the day, the quarter, the offset from the day, and the kind of surprise.
+    """
     dates, surprises = np.hsplit(state.rows, [1])
     wanted = day[:, None, None] - _LAGS
     nearest = dates.ravel().searchsorted(wanted, side="right") - 1
-    # By day, quarter, offset from the day, and kind of surprise. Zero where there was no row.
-    earlier = surprises[nearest] * (dates[nearest] == wanted[..., None])
+    return surprises[nearest] * (dates[nearest] == wanted[..., None])
+
+
+def inputs(state: Calendar, last: np.ndarray, day: np.ndarray) -> np.ndarray:
+    """Return the inputs for a row on `day`, after one on `last`, which may lie in the future."""
+    earlier = _looked_back(state, day)
     on_the_day = earlier[:, :, _ON_THE_DAY].reshape(len(day), -1)
     slot_means, spikes, daily_share = np.hsplit(state.averages, [_SLOTS, -1])
     overall_mean = (state.counts * slot_means).sum(axis=1) / (state.counts.sum(axis=1) + 1)
@@ -141,6 +155,32 @@ def inputs(state: Calendar, last: np.ndarray, day: np.ndarray) -> np.ndarray:
         day - last > 1,
     ]
     return np.column_stack(columns) * ((daily_share > 0.35) & (last[:, None] > NO_DATE))
+
+
+def has_earnings(state: Calendar, earnings: Sequence[float]) -> np.ndarray:
+    """Return whether a date of earnings has lately passed, so that the next is surely listed too.
+
+    Coming dates do not count, since adding one must leave the earlier rows as they were.
+    """
+    earlier, passed = np.searchsorted(earnings, [state.day - _LISTED_FOR, state.day], "right")
+    return passed > earlier
+
+
+def allowed(columns: np.ndarray, has_earnings: ArrayLike, factor: ArrayLike = 1) -> np.ndarray:
+    """Return the inputs without the guess at a report, on the rows that have dates of earnings.
+
+    A row that the market layer's `factor` widens gets no inputs, which would count twice.
+    """
+    columns = columns * (np.reshape(factor, (-1, 1)) < LARGE_FACTOR)
+    columns[columns.any(axis=1) & has_earnings, : len(_NO_GUESS)] = _NO_GUESS
+    return columns
+
+
+def hinting_days(state: Calendar, day: np.ndarray) -> np.ndarray:
+    """Return the past dates whose moves or volumes do most to suggest a report on this one."""
+    [hints] = _looked_back(state, day).max(axis=-1)
+    hints[:, _ON_THE_DAY] *= 2
+    return np.sort(day - _LAGS[hints >= 0.7 * hints.max()])
 
 
 def later_inputs(state: Calendar, first: float) -> tuple[np.ndarray, np.ndarray]:

@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from smc_stack.arrays import nans
 from smc_stack.compute import running_sum
 
 _HALF_LIVES = np.array([1, 2, 5, 12, 30, 90, 300])[:, None]  # in rows
@@ -27,6 +28,7 @@ _RATIO_RATE = 0.004
 _LARGEST_MOVE = 16.0  # times the usual one, which makes about nine standard deviations
 _FIRST_ROWS = 4  # the weight of the moving averages' starting values, as a number of rows
 _FIRST_TRAIT_ROWS = 100
+_UNKNOWN = nans(1)
 _UNUSED_BARS = 10  # the first only set the usual level, without which a bad one cannot be told
 
 # The quantities of a row. Its size is its absolute return, blended with its bar if it has one.
@@ -45,12 +47,12 @@ class MeasuredRows(NamedTuple):
     """Observations with their measures, each of which is NaN where it is not known."""
 
     y: np.ndarray
-    bar: np.ndarray
-    """The volatility that each row's high, low and open imply, in any unit."""
-    tilt: np.ndarray
-    volume: np.ndarray
     day: np.ndarray
     """Each row's date, in days since 1970."""
+    bar: np.ndarray = _UNKNOWN
+    """The volatility that each row's high, low and open imply, in any unit."""
+    tilt: np.ndarray = _UNKNOWN
+    volume: np.ndarray = _UNKNOWN
 
 
 class Averages(NamedTuple):
@@ -98,7 +100,12 @@ def smoothed(first: np.ndarray, values: np.ndarray, rates: np.ndarray) -> np.nda
     return averages
 
 
-def unit_of(moving: np.ndarray) -> np.ndarray:
+def rate_after(rows: np.ndarray, least: np.ndarray | float) -> np.ndarray:
+    """Return the rate that makes an average a plain mean of so many rows, or else the `least`."""
+    return np.maximum(least, 1 / np.maximum(rows, 1))
+
+
+def _unit_of(moving: np.ndarray) -> np.ndarray:
     """Return the recent mean absolute return, by which inputs and forecasts are scaled."""
     return np.maximum((moving[:, _SIZE] * _UNIT_WEIGHTS).sum(axis=1, keepdims=True), 1e-100)
 
@@ -141,7 +148,7 @@ def _signals(moving: np.ndarray, unit: np.ndarray) -> np.ndarray:
 
 def _traits(moving: np.ndarray, last_y: np.ndarray, y: np.ndarray, size: np.ndarray) -> np.ndarray:
     """Return each row's contribution to the traits, from the averages and the return before it."""
-    unit = unit_of(moving)
+    unit = _unit_of(moving)
     signals = _signals(moving, unit)
     recency, *_ = _columns(signals)
     z = y / unit
@@ -170,7 +177,9 @@ def _cleaned(state: Averages, rows: MeasuredRows) -> tuple[Averages, np.ndarray]
     Where a row's bar is missing, its return stands in. Moves are clipped at a multiple of a level
     that is averaged in fourth roots, and so is hardly moved by one bad value.
     """
-    y, bar, tilt, volume, _ = (column.reshape(len(column), 1, -1) for column in rows)
+    y, _, bar, tilt, volume = (
+        column.reshape(len(column), 1, -1) for column in np.broadcast_arrays(*rows)
+    )
     measures = _side_by_side(abs(y), bar, volume)
     is_known = (measures > 0) & (measures < np.inf)
     _, has_bar, has_volume = _columns(is_known)
@@ -181,7 +190,7 @@ def _cleaned(state: Averages, rows: MeasuredRows) -> tuple[Averages, np.ndarray]
     # The usual level of each measure before the row, and the row's measures clipped by them.
     tamed = _side_by_side(np.sqrt(np.sqrt(_side_by_side(absolute, bar))), log_volume)
     seen = counts[:, :_AGE]
-    rates = is_known * np.maximum(_LEVEL_RATE, 1 / np.maximum(seen[1:], 1))
+    rates = is_known * rate_after(seen[1:], _LEVEL_RATE)
     levels = smoothed(state.levels, tamed, rates)
     *roots, usual_log_volume = _columns(np.where(seen[:-1] > 0, levels[:-1], tamed))
     largest_move, largest_bar = _LARGEST_MOVE * np.square(np.square(roots))
@@ -192,7 +201,7 @@ def _cleaned(state: Averages, rows: MeasuredRows) -> tuple[Averages, np.ndarray]
     # The bar, in the unit of the returns.
     _, n_bars, _ = _columns(seen[1:] - _UNUSED_BARS)
     has_bar = has_bar & (n_bars > 0)
-    rates = has_bar * np.maximum(_RATIO_RATE, 1 / np.maximum(n_bars, 1))
+    rates = has_bar * rate_after(n_bars, _RATIO_RATE)
     ratio = smoothed(state.ratio, _side_by_side(absolute, bar), rates)
     mean_absolute, mean_bar = _columns(ratio[1:])
     bar = bar * mean_absolute / np.where(has_bar, mean_bar, 1.0)
@@ -209,9 +218,8 @@ def advanced(state: Averages, rows: MeasuredRows) -> tuple[Averages, np.ndarray]
     state, quantities = _cleaned(state, rows)
     _, square, size, y, tilt, busy, _ = _columns(quantities)
     age = state.counts[1:, _AGE, None, None, :1]  # the same on every path
-    rates = np.maximum(_RATES, 1 / (age + _FIRST_ROWS))
-    moving = smoothed(state.moving, quantities[:, :, None], rates)
-    rates = np.maximum(1 - 0.5 ** (1 / SQUARE_MEMORIES), 1 / (age[:, 0] + _FIRST_ROWS))
+    moving = smoothed(state.moving, quantities[:, :, None], rate_after(age + _FIRST_ROWS, _RATES))
+    rates = rate_after(age[:, 0] + _FIRST_ROWS, 1 - 0.5 ** (1 / SQUARE_MEMORIES))
     squares = smoothed(state.squares, square, rates)
 
     latest = np.concatenate([state.latest, _side_by_side(y, y, y, size, size, tilt, busy)])
@@ -219,19 +227,19 @@ def advanced(state: Averages, rows: MeasuredRows) -> tuple[Averages, np.ndarray]
         latest[1:, column] = latest[:-1, column - 1]
 
     last_y, *_ = _columns(latest[:-1])
-    rates = np.maximum(_TRAIT_RATES, 1 / (age + _FIRST_TRAIT_ROWS))
+    rates = rate_after(age + _FIRST_TRAIT_ROWS, _TRAIT_RATES)
     traits = smoothed(state.traits, _traits(moving[:-1], last_y, y, size)[:, None], rates)
-    surprise = np.log((size / unit_of(moving[:-1]) + 0.43) / 1.3)
+    surprise = np.log((size / _unit_of(moving[:-1]) + 0.43) / 1.3)
     state = state._replace(moving=moving, latest=latest, traits=traits, squares=squares)
     return state, _side_by_side(surprise, busy)
 
 
-def inputs(state: Averages) -> tuple[np.ndarray, np.ndarray]:
-    """Return the inputs that set the next forecast's scale and shape, and those that set its mean.
+def inputs(state: Averages) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the inputs of the next forecast's scale and shape, those of its mean, and the unit.
 
     Millions of rows hold only a few thousand dates, which a freer mean would learn by heart.
     """
-    unit = unit_of(state.moving)
+    unit = _unit_of(state.moving)
     signals = _signals(state.moving, unit)
     absolute, square, size, signed, tilt, busy, has_bar = state.moving.swapaxes(0, 1)
     last_y, y_2, y_3, last_size, size_2, last_tilt, last_busy = _columns(state.latest)
@@ -258,4 +266,4 @@ def inputs(state: Averages) -> tuple[np.ndarray, np.ndarray]:
         fast[:, [_AUTOCORRELATION]] * last_z,
         slow[:, [_AUTOCORRELATION]] * last_z,
     )
-    return main, of_mean
+    return main, of_mean, unit

@@ -6,7 +6,7 @@ result is only added, since a network that could mix dates with other inputs lea
 
 import math
 import operator
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import cache
 from types import ModuleType
 from typing import NamedTuple
@@ -30,8 +30,6 @@ _MEAN_INPUTS = 4
 # The outputs are the log scale, and then two each of logits, widths and offsets. Those are of the
 # second and the third component, relative to the first.
 _OUTPUTS = 7
-_FIRST_LOGIT = 1
-_FIRST_WIDTH = 3
 _FIRST_OFFSET = 5
 SHAPES = {
     "hidden": (MAIN_INPUTS + 1, _HIDDEN),
@@ -45,6 +43,7 @@ SHAPES = {
 _LOGITS = np.log([0.45, 0.45, 0.1])
 _LOG_SCALES = np.log([0.85, 1.3, 1.6])
 _GRID = np.sinh(np.linspace(-2.4, 2.4, 61))  # in the asinh of a standardised value
+_T_GRID = np.linspace(-7, 7, 2001)  # likewise
 Weights = Mapping[str, np.ndarray]
 
 
@@ -67,6 +66,11 @@ class Inputs(NamedTuple):
     """The recent mean absolute return, by which forecasts are scaled, shape (n_rows, 1)."""
     day: np.ndarray
     """The date that was inferred for the row, which chooses the set of weights."""
+    has_earnings: np.ndarray
+    """Whether listed dates of earnings replace the calendar's guess at a report."""
+
+    def in_single_precision(self) -> "Inputs":
+        return Inputs(*(part.astype(np.float32) for part in self))
 
 
 class Mixture(NamedTuple):
@@ -93,6 +97,10 @@ class Mixture(NamedTuple):
         squares = self.scales**2 * NU / (NU - 2) + (self.locations - mean[..., None]) ** 2
         return mean, (weights * squares).sum(axis=-1)
 
+    @property
+    def volatility(self) -> np.ndarray:
+        return np.sqrt(self.moments()[1])
+
     def quantiles(self, scores: np.ndarray) -> np.ndarray:
         """Return each row's quantiles at these normal scores, shape (n_rows, n_scores).
 
@@ -107,7 +115,8 @@ class Mixture(NamedTuple):
         for nu, log_weight, location, scale in zip(
             NU, *(field.T[..., None] for field in self), strict=True
         ):
-            cdf += np.exp(log_weight) * _t_cdf(nu, (points - location) / scale)
+            z = (points - location) / scale
+            cdf += np.exp(log_weight) * np.interp(np.arcsinh(z), _T_GRID, _t_table(nu))
         known = special.ndtri(np.clip(cdf, 1e-12, 1 - 1e-12))
         return mean + width * np.sinh([np.interp(scores, row, _GRID) for row in known])
 
@@ -126,16 +135,8 @@ class Mixture(NamedTuple):
 
 @cache
 def _t_table(nu: float) -> np.ndarray:
-    return special.stdtr(nu, np.sinh(np.linspace(-7, 7, 2001)))
-
-
-@np.errstate(invalid="ignore")
-def _t_cdf(nu: float, z: np.ndarray) -> np.ndarray:
-    """Return a t distribution function from a table, which is even in asinh and needs no search."""
-    table = _t_table(nu)
-    place = 1000 + np.arcsinh(z).clip(-7, 7) * (1000 / 7)
-    low = place.astype(int).clip(0, 1999)
-    return table[low] + (place - low) * np.diff(table)[low]
+    """Return a t distribution function on the `_T_GRID`, from which it is quick to interpolate."""
+    return special.stdtr(nu, np.sinh(_T_GRID))
 
 
 def first_state(warmup: np.ndarray) -> NetworkState:
@@ -145,17 +146,26 @@ def first_state(warmup: np.ndarray) -> NetworkState:
     return NetworkState(features.first_averages(size), calendar.first_calendar())
 
 
-def advanced(state: NetworkState, rows: features.MeasuredRows) -> tuple[NetworkState, Inputs]:
+def advanced(
+    state: NetworkState, rows: features.MeasuredRows | None, earnings: Sequence[float] = ()
+) -> tuple[NetworkState, Inputs]:
     """Take rows of one series. Return the state after them, and the inputs of each and the next."""
     averages, dates = state
-    if len(rows.y):
+    if rows and len(rows.y):
         averages, surprises = features.advanced(averages, rows)
         dates = calendar.advanced(dates, rows.day, surprises[..., 0])
     day = calendar.next_day(dates, last=dates.day)
-    main, mean = (of_paths[..., 0] for of_paths in features.inputs(averages))
-    unit = features.unit_of(averages.moving)[..., 0]
+    main, mean, unit = (of_paths[..., 0] for of_paths in features.inputs(averages))
     of_day = calendar.inputs(dates, last=dates.day, day=day)
-    inputs = Inputs(main, of_day, mean, averages.squares[..., 0] / unit**2, unit, day)
+    inputs = Inputs(
+        main,
+        of_day,
+        mean,
+        averages.squares[..., 0] / unit**2,
+        unit,
+        day,
+        calendar.has_earnings(dates, earnings),
+    )
     return NetworkState(copy_rows(averages, slice(-1, None)), dates.latest()), inputs
 
 
@@ -179,11 +189,8 @@ def forecast(
     dates = outputs_of(weights["calendar_hidden"], weights["calendar_output"], inputs.calendar)
     # The calendar does not move the skew. Bounds keep strange inputs from giving absurd forecasts.
     outputs = 3 * xp.tanh((main + dates * (np.arange(_OUTPUTS) < _FIRST_OFFSET)) / 3)
-    log_scale = outputs[..., :_FIRST_LOGIT]
-    logits, widths, offsets = (
-        xp.concatenate([xp.zeros_like(log_scale), outputs[..., first : first + 2]], axis=-1)
-        for first in (_FIRST_LOGIT, _FIRST_WIDTH, _FIRST_OFFSET)
-    )
+    log_scale, *pairs = xp.split(outputs, range(1, _OUTPUTS, 2), axis=-1)
+    logits, widths, offsets = (xp.hstack([xp.zeros_like(log_scale), pair]) for pair in pairs)
     logits += _LOGITS.astype(outputs.dtype)
     log_weights = logits - xp.log(xp.exp(logits).sum(axis=-1, keepdims=True))
     scale = xp.exp(log_scale)

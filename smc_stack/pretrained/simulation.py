@@ -4,9 +4,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from smc_stack.arrays import nans, take_rows
+from smc_stack.arrays import take_rows
 from smc_stack.lazy import special
-from smc_stack.predictive.adjustment import LARGE_FACTOR
 from smc_stack.pretrained import calendar, features, network
 from smc_stack.pretrained.features import Averages, MeasuredRows
 from smc_stack.pretrained.network import Inputs, NetworkState, Weights
@@ -37,7 +36,6 @@ def fed_back(
     grows only as a small power.
     """
     random = np.random.default_rng(seed)
-    unknown = nans((1, paths))
     averages, dates = state
     averages = Averages(*(average.repeat(paths, axis=-1) for average in averages))
     day = inputs.day
@@ -45,17 +43,18 @@ def fed_back(
     usual_size = features.long_run_size(averages)
     bound = max(_TIMES_USUAL * usual_size, _TIMES_FIRST * first_volatility)
     for factor in factors:
-        main, mean = (part[0].T.astype(np.float32) for part in features.inputs(averages))
-        of_day = calendar.inputs(dates, last_day, day) * (factor < LARGE_FACTOR)
-        inputs = inputs._replace(main=main, calendar=of_day.astype(np.float32), mean=mean)
-        mixture = network.forecast(weights, inputs)
-        mixture = mixture.times(features.unit_of(averages.moving)[0].T)
-        excess = np.maximum(np.sqrt(mixture.moments()[1]) / bound, 1)[:, None]
+        main, mean, unit = (part[0].T for part in features.inputs(averages))
+        of_day = calendar.allowed(
+            calendar.inputs(dates, last_day, day), inputs.has_earnings, factor
+        )
+        of_paths = inputs._replace(main=main, calendar=of_day, mean=mean)
+        mixture = network.forecast(weights, of_paths.in_single_precision()).times(unit)
+        excess = np.maximum(mixture.volatility / bound, 1)[:, None]
         mixture = mixture.times(excess ** (_DAMPED_POWER - 1))
         y = mixture.sample(random)
         yield Draws(y, *mixture.moments())
-        drawn = MeasuredRows(y[None], unknown, unknown, unknown, day)
-        averages = take_rows(features.advanced(averages, drawn)[0], slice(1, None))
+        averages, _ = features.advanced(averages, MeasuredRows(y[None], day))
+        averages = take_rows(averages, slice(1, None))
         last_day = day
         day = calendar.next_day(dates, day)
 
@@ -78,6 +77,4 @@ def with_stated_totals(
         ordered = means[:horizon].sum() + np.sqrt(variances[:horizon].sum()) * shape
         value = ordered[drawn_total.argsort().argsort()] - total
         total = total + value
-        yield Draws(
-            value, np.full(paths, means[horizon - 1]), np.full(paths, variances[horizon - 1])
-        )
+        yield Draws(*np.broadcast_arrays(value, means[horizon - 1], variances[horizon - 1]))

@@ -124,13 +124,14 @@ def published(dates: calendar.Calendar, weights: Weights, inputs: Inputs) -> Ter
 def _by_date(dates: calendar.Calendar, weights: Weights, inputs: Inputs) -> np.ndarray:
     """Return the factor on the variance of each coming row. Each origin's have a mean of one."""
     days, of_days = calendar.later_inputs(dates, first=inputs.day.min())
-    ordinary = Inputs(*(0 * part[:1] for part in inputs))._replace(calendar=of_days)
+    both = np.vstack([of_days, calendar.allowed(of_days, has_earnings=True)])
+    ordinary = Inputs(*(0 * part[:1] for part in inputs))._replace(calendar=both)
     _, variance = network.forecast(weights, ordinary, np, by_row).moments()
     places = days.searchsorted(inputs.day)[:, None] + np.arange(_DATED_STEPS)
-    is_known = (
-        np.append(days, np.inf).take(places, mode="clip") < inputs.day[:, None] + calendar.REACH
-    )
+    guessed, unguessed = variance.reshape(2, -1).take(places, axis=1, mode="clip")
+    is_known = places < days.searchsorted(inputs.day + calendar.REACH)[:, None]
     is_known &= inputs.calendar.any(axis=1, keepdims=True)  # only daily rows have a calendar
-    factors = variance.take(places, mode="clip") * is_known
-    mean = factors.sum(axis=1, keepdims=True) / is_known.sum(axis=1, keepdims=True).clip(1)
-    return np.divide(factors, mean, out=np.ones(factors.shape), where=is_known)
+    factors = np.ma.array(
+        np.where(inputs.has_earnings[:, None], unguessed, guessed), mask=~is_known
+    )
+    return (factors / factors.mean(axis=1, keepdims=True)).filled(1)

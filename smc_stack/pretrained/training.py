@@ -9,6 +9,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 from jax import lax
 
 from smc_stack.aliases import Arrays, Numeric, PyTree
@@ -58,8 +59,7 @@ class Examples(NamedTuple):
 def examples_of(series: MeasuredRows) -> Examples:
     """Return an example for each row of a series after its warm-up, leaving out stale prices."""
     is_zero = series.y == 0
-    zeros = np.append(np.zeros(_THIN_ROWS), is_zero.cumsum())
-    is_thin = zeros[_THIN_ROWS:] - zeros[:-_THIN_ROWS] > _THIN_SHARE * _THIN_ROWS
+    is_thin = pd.Series(is_zero).rolling(_THIN_ROWS, min_periods=1).sum() > _THIN_SHARE * _THIN_ROWS
     is_stale = is_zero & (np.append(False, is_zero[:-1]) | is_thin)
     series = take_rows(series, ~is_stale)
     if len(series.y) <= WARMUP:
@@ -109,13 +109,9 @@ def with_gaps(series: MeasuredRows, random: np.random.Generator) -> MeasuredRows
     )
 
 
-def _in_single_precision(inputs: Inputs) -> Inputs:
-    return Inputs(*(part.astype(np.float32) for part in inputs))
-
-
 def _next_row_scores(weights: Weights, batch: Examples, end: float, xp: ModuleType) -> np.ndarray:
     """Return the log density of each example's scaled observation, with NumPy or `jax.numpy`."""
-    mixture = network.forecast(weights, _in_single_precision(batch.inputs), xp)
+    mixture = network.forecast(weights, batch.inputs.in_single_precision(), xp)
     return mixture.log_density(batch.target, xp)
 
 
@@ -125,7 +121,7 @@ def _window_scores(weights: Weights, batch: Examples, end: float, xp: ModuleType
     The variances are scored by QLIKE against the sum of squares, which is far less noisy than the
     total. The drift and the shape are then scored by their likelihood.
     """
-    forecast = term_structure.forecast(weights, _in_single_precision(batch.inputs), xp)
+    forecast = term_structure.forecast(weights, batch.inputs.in_single_precision(), xp)
     is_known = batch.ends < end
     variance = forecast.variances(_HORIZONS[-1]).cumsum(axis=1)[:, _HORIZONS - 1]
     ratio = batch.squares * is_known / variance

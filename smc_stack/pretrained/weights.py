@@ -15,6 +15,7 @@ from numpy.typing import DTypeLike
 
 from smc_stack.aliases import Arrays
 from smc_stack.arrays import all_finite
+from smc_stack.containers import map_values
 from smc_stack.errors import InputError
 from smc_stack.pretrained import network, term_structure
 from smc_stack.pretrained.network import Weights
@@ -59,12 +60,10 @@ class WeightSets(NamedTuple):
     def read(cls, content: bytes) -> "WeightSets":
         """Return the sets in a file's bytes. That runs no code."""
         try:
-            arrays = dict(np.load(io.BytesIO(content), allow_pickle=False))
+            arrays = map_values(np.asarray, np.load(io.BytesIO(content), allow_pickle=False))
         except Exception:  # NumPy and zipfile raise many kinds
             arrays = {}
-        return cls.unpacked(
-            {name: array for name, array in arrays.items() if isinstance(array, np.ndarray)}
-        )
+        return cls.unpacked(arrays)
 
     @property
     def has_term_structure(self) -> bool:

@@ -56,7 +56,7 @@ def _rows_of(member: Member, options: Options) -> MeasuredRows:
     if REALISED in offered:
         offered.setdefault(BAR, offered[REALISED])
     measures = [offered.get(name, nans(len(y))) for name in (BAR, TILT, VOLUME)]
-    return take_rows(MeasuredRows._make([y.to_numpy(), *measures, days_of(y.index)]), y.notna())
+    return take_rows(MeasuredRows(y.to_numpy(), days_of(y.index), *measures), y.notna())
 
 
 def read_folder(folder: Path, options: Options, tell: Tell) -> Iterator[TrainingSeries]:

@@ -103,6 +103,8 @@ class Batch:
         rows = Rows.plain(self.decisions.values, self.observed.x, self.observed.time)
         if adjustment := self.decisions.adjustment:
             rows = rows._replace(centre=adjustment.centre, factor=adjustment.factor)
+        if self.market:
+            rows = rows._replace(earnings=self.market.earnings)
         return rows._replace(position=self.first + rows.position, is_scored=True)
 
     @cached_property
@@ -124,10 +126,17 @@ class Batch:
         return bool(is_as_observed.all() and not adjustment.zero_chance.any())
 
 
-def _rows_at(seen: Observations, position: np.ndarray, y: np.ndarray, factor: np.ndarray) -> Rows:
+def _rows_at(
+    seen: Observations, layer: Market, position: np.ndarray, y: np.ndarray, factor: np.ndarray
+) -> Rows:
     """Return past rows with the values that were learned, which imply their centres."""
     rows = Rows.plain(y, seen.x[position], seen.time[position])
-    return rows._replace(position=position, centre=seen.y[position] - y * factor, factor=factor)
+    return rows._replace(
+        position=position,
+        centre=seen.y[position] - y * factor,
+        factor=factor,
+        earnings=layer.earnings,
+    )
 
 
 def opening_of(seen: Observations, layer: Market | None, warmup: int = 0) -> Rows:
@@ -135,7 +144,7 @@ def opening_of(seen: Observations, layer: Market | None, warmup: int = 0) -> Row
     if layer is None:
         return Rows.plain(seen.y, seen.x, seen.time).take(slice(warmup))
     position, _, factor = map(np.array, zip(*layer.scale.opening, strict=True))
-    return _rows_at(seen, position, np.array(layer.scale.start_values()), factor)
+    return _rows_at(seen, layer, position, np.array(layer.scale.start_values()), factor)
 
 
 def learned_rows(seen: Observations, layer: Market | None, values: np.ndarray | None) -> Rows:
@@ -152,7 +161,7 @@ def learned_rows(seen: Observations, layer: Market | None, values: np.ndarray | 
     y[opening.position] = opening.y
     factor[opening.position] = opening.factor
     position = np.flatnonzero(not_nan(y))
-    return _rows_at(seen, position, y[position], factor[position])
+    return _rows_at(seen, layer, position, y[position], factor[position])
 
 
 def next_batch(

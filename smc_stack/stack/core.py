@@ -12,7 +12,7 @@ from smc_stack.combiners.catalogue import as_combiner
 from smc_stack.combiners.core import Combiner
 from smc_stack.containers import as_list, not_in, without_keys
 from smc_stack.errors import InputError, check_count, check_flag, check_known, check_seed
-from smc_stack.notices import issue_all
+from smc_stack.notices import Notice, issue_all
 from smc_stack.predictive.distribution import Forecast
 from smc_stack.predictive.horizon import HorizonForecast
 from smc_stack.predictive.levels import checked_levels
@@ -27,6 +27,7 @@ from smc_stack.stack.backtest import HorizonBacktest
 from smc_stack.stack.copies import packed, unpacked
 from smc_stack.stack.forecasting import next_weights
 from smc_stack.stack.inputs.announcements import GivenDates, dates_from
+from smc_stack.stack.inputs.coming import Coming
 from smc_stack.stack.inputs.covariates import Covariates
 from smc_stack.stack.inputs.observations import Time, Times
 from smc_stack.stack.inspection import Inspected
@@ -39,6 +40,7 @@ from smc_stack.stack.result import Result
 from smc_stack.stack.saving.restoring import ChangedError, in_memory, restore
 from smc_stack.stack.saving.snapshots import check_continues
 from smc_stack.stack.summary.market_summary import announcement_table, event_table
+from smc_stack.stack.summary.notices import stack_notices
 from smc_stack.stack.summary.outputs import StackOutputs
 from smc_stack.stack.walk import PATHS, Walk, checked_horizons, of_stack
 
@@ -146,6 +148,11 @@ class Stack:
     def announcements(self) -> pd.DataFrame:
         """Each announcement's date and kind, and for coming ones the factors that forecasts use."""
         return announcement_table(self._data)
+
+    @property
+    def notices(self) -> list[Notice]:
+        """The standing notes, events and alerts, each with a code, severity, subject and text."""
+        return stack_notices(self._data, Coming(), forecast=None)
 
     def update(self, y: pd.Series | ArrayLike, x: Covariates = None) -> Result:
         """Forecast, score and learn each observation in turn.

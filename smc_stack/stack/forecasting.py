@@ -60,6 +60,15 @@ def _masked_rows(data: StackData, times: ComingTimes, count: int) -> Rows:
     return rows._replace(after=observed[-1].time[-1:] if observed else pd.Index([]))
 
 
+def adjusted_rows(data: StackData, times: ComingTimes, calendar: list[ComingRow]) -> Rows:
+    """Return the coming rows as the market layer passes them on, without covariates."""
+    rows = _masked_rows(data, times, len(calendar))
+    if not data.layer:
+        return rows
+    centre, factor, _, _ = np.transpose([row.adjustment for row in calendar])
+    return rows._replace(centre=centre, factor=factor, earnings=data.layer.earnings)
+
+
 def _views(
     data: StackData, positions: np.ndarray, x: object, times: ComingTimes, calendar: list[ComingRow]
 ) -> list[ComingView]:
@@ -74,10 +83,7 @@ def _views(
         x = x[:count] if isinstance(x, pd.DataFrame | pd.Series | np.ndarray | list) else x
     ahead = [name for member, _ in experts for name in member.feed.ahead]
     x = read_covariates(x, data.layout, labels, only=ahead)
-    rows = _masked_rows(data, times, count)._replace(x=x)
-    if data.layer:
-        centre, factor, _, _ = np.transpose([row.adjustment for row in calendar])
-        rows = rows._replace(centre=centre, factor=factor)
+    rows = adjusted_rows(data, times, calendar)._replace(x=x)
     return [(member, state.model, member.following(state, rows)) for member, state in experts]
 
 

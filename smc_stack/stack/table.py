@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from smc_stack.aliases import Arrays
-from smc_stack.arrays import join_rows, nan_where, nans
+from smc_stack.arrays import join_rows, nan_where, nans, take_rows
 from smc_stack.compute import spans, thread_map
 from smc_stack.containers import paired
 from smc_stack.experts.runner import shifted_sources
@@ -168,7 +168,7 @@ class ForecastTable(NamedTuple):
             curves = [expert.take(span).curves() for expert in experts]
             shares = weights[span]
             if adjustment:
-                mixed = adjustment.take(span).mixture(curves, shares, thin, schema.zeros)
+                mixed = take_rows(adjustment, span).mixture(curves, shares, thin, schema.zeros)
             else:
                 mixed = mix(curves, shares, thin)
             risks = forecast_columns(mixed, self.y[span], schema.levels, QUANTILE_GRID)

@@ -14,9 +14,7 @@ from moving_laplace import MovingLaplace
 from scipy import integrate, stats
 
 import smc_stack as ss
-from smc_stack.market.layer import Market
 from smc_stack.market.schedule import Schedule, wall_seconds
-from smc_stack.series import Observations
 
 pytestmark = pytest.mark.filterwarnings("ignore::smc_stack.errors.StackWarning")
 ROWS = 195
@@ -271,17 +269,3 @@ def test_a_time_that_daylight_saving_repeats_needs_its_offset():
     stack = unit_normal(markets.intraday(0, 4)[0])
     with pytest.raises(ss.InputError, match="repeated by daylight saving"):
         stack.predict(time="2024-11-03 01:30")
-
-
-@settings(max_examples=20)
-@given(irregular_returns(), st.sampled_from(["B", "h", None]))
-def test_watching_leaves_the_layer_as_deciding_on_each_row_does(y, frequency):
-    times = pd.date_range("2020", periods=ROWS + 30, freq=frequency).delete(slice(99, 129))
-    rows = Observations(times if frequency else pd.RangeIndex(ROWS), y.to_numpy(), np.zeros(ROWS))
-    watcher, _ = Market.after_warmup(rows.take(slice(30)), 2, report_only=True)
-    decider = watcher.copy()
-    later = rows.take(slice(30, None))
-    watcher.watch(later)
-    for time, value in zip(wall_seconds(later.time), later.y, strict=True):
-        decider.decide(time, value)
-    assert watcher.events and watcher == decider

@@ -63,7 +63,7 @@ def test_training_learns_the_dynamics_from_the_rows_before_its_cutoff_alone(cli)
 
 def examples_of(y):
     unknown = np.full(len(y), np.nan)
-    return training.examples_of(MeasuredRows(y, unknown, unknown, unknown, days_of(DAYS)))
+    return training.examples_of(MeasuredRows(y, days_of(DAYS), unknown, unknown, unknown))
 
 
 def test_an_examples_windows_begin_at_its_row():

@@ -49,8 +49,7 @@ def futures_from(
             )
         )
     for draws in zip(*batches, strict=True):
-        value, mean, variance = np.hstack(draws)[:, : len(origin)]
-        yield Draws(value * scale, mean * scale, variance * scale**2)
+        yield Draws(*np.hstack(draws)[:, : len(origin)]).restated(centre=0, factor=scale)
 
 
 def _starts(origins: Origins) -> Iterator[PyTree]:

@@ -95,8 +95,8 @@ class OnTopRunner(Learner[SMCState]):
     def simulate(self, state: SMCState, coming: Rows, seed: int, paths: int) -> Iterator[Draws]:
         shifts, factors = self.predict(state, coming.take(slice(1))).faded(len(coming.y))[:, 0]
         futures = self.base.simulate(state.base.model, coming, seed, paths)
-        for shift, factor, (value, mean, variance) in zip(shifts, factors, futures, strict=True):
-            yield Draws(shift + factor * value, shift + factor * mean, factor**2 * variance)
+        for shift, factor, draws in zip(shifts, factors, futures, strict=True):
+            yield draws.restated(shift, factor)
 
     def outlook(self, state: SMCState, origins: Origins) -> Outlook:
         centre, factor, still = origins.windows

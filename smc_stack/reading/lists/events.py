@@ -14,6 +14,7 @@ import pandas as pd
 
 from smc_stack.aliases import TableSource
 from smc_stack.errors import InputError, first_true
+from smc_stack.market.announcements import DEFAULT_KIND
 from smc_stack.notices import warn
 from smc_stack.reading.lists.columns import (
     date_column,
@@ -34,7 +35,6 @@ ListSource: TypeAlias = "TableSource | Sequence[object] | pd.Index | np.ndarray"
 """A file or a table, or only the dates."""
 Entry = tuple[int, Any]
 """A date in days since 1970, with an announcement's kind or a split's ratio."""
-DEFAULT_KIND = "announcement"
 _MOVED_DAYS = 10  # a date this near to the first of a newer list is taken to have been moved
 _LISTS = Vocabulary("dates", needs_numbers=False)
 _DATE_WORDS = {

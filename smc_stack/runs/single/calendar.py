@@ -7,10 +7,9 @@ from pathlib import Path
 import numpy as np
 
 from smc_stack.errors import InputError
-from smc_stack.market.announcements import Dates
+from smc_stack.market.announcements import DEFAULT_KIND, Dates
 from smc_stack.notices import warn
 from smc_stack.reading.lists.events import (
-    DEFAULT_KIND,
     Entry,
     EventList,
     merged,

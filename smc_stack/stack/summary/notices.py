@@ -14,7 +14,13 @@ from smc_stack.market.announcements import reacting_rows
 from smc_stack.notices import Notice, collected, of_severity
 from smc_stack.predictive.distribution import Forecast
 from smc_stack.series import days_of
-from smc_stack.stack.forecasting import absent_next, coming_rows, not_widened, predict
+from smc_stack.stack.forecasting import (
+    absent_next,
+    adjusted_rows,
+    coming_rows,
+    not_widened,
+    predict,
+)
 from smc_stack.stack.inputs.announcements import allowed_for
 from smc_stack.stack.inputs.coming import Coming
 from smc_stack.stack.learning.events import PRICES, event_notice, row_label
@@ -69,7 +75,10 @@ def _about_experts(data: StackData) -> Iterator[Notice]:
 def _about_next_forecast(
     data: StackData, coming: Coming, forecast: Forecast | None
 ) -> Iterator[Notice]:
-    """Yield what the next forecast lacks, and then its doubt or else what it allows for."""
+    """Yield what the next forecast lacks, and then its doubt or else what it allows for.
+
+    The experts' own notes on it come last.
+    """
     doubt = None
     try:
         row = coming.first()
@@ -87,6 +96,10 @@ def _about_next_forecast(
             yield Notice.note("expert_absent", text, name)
     rows = coming_rows(data, coming.times(1), 1)
     yield from [doubt] if doubt else allowed_for(rows)
+    next_row = adjusted_rows(data, None, rows)
+    for member, state in zip(data.members, data.expert_states, strict=True):
+        for note in member.runner.explain(state.model, next_row):
+            yield note._replace(subject=member.name)
 
 
 def _failures(data: StackData) -> Iterator[Notice]:
