@@ -189,7 +189,7 @@ def forecast(
     dates = outputs_of(weights["calendar_hidden"], weights["calendar_output"], inputs.calendar)
     # The calendar does not move the skew. Bounds keep strange inputs from giving absurd forecasts.
     outputs = 3 * xp.tanh((main + dates * (np.arange(_OUTPUTS) < _FIRST_OFFSET)) / 3)
-    log_scale, *pairs = xp.split(outputs, range(1, _OUTPUTS, 2), axis=-1)
+    log_scale, *pairs = xp.split(outputs, np.arange(1, _OUTPUTS, 2), axis=-1)
     logits, widths, offsets = (xp.hstack([xp.zeros_like(log_scale), pair]) for pair in pairs)
     logits += _LOGITS.astype(outputs.dtype)
     log_weights = logits - xp.log(xp.exp(logits).sum(axis=-1, keepdims=True))
