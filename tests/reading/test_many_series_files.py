@@ -106,6 +106,16 @@ def test_symbols_in_merged_cells_of_a_workbook():
     assert_holds("merged.xlsx", named("A", "B"))
 
 
+@pytest.mark.parametrize("has_symbols_first", [True, False])
+def test_two_levels_of_columns_as_pandas_writes_a_workbook(has_symbols_first):
+    columns = pd.MultiIndex.from_product([["A", "B"], ["Close", "Volume"]])
+    table = PRICES[[0, 2, 1, 3]].set_axis(columns, axis=1).rename_axis("Date")
+    if not has_symbols_first:
+        table = table.swaplevel(axis=1).sort_index(axis=1)
+    table.to_excel("levels.xlsx")
+    assert_holds("levels.xlsx", named("A", "B"))
+
+
 def test_a_sheet_for_each_asset():
     with pd.ExcelWriter("book.xlsx") as book:
         for name, prices in named("OIL", "TIN").items():

@@ -35,7 +35,7 @@ def header_labels(grid: Grid, first: int, needed: list[int]) -> Labels:
         is_apart = grid.lines[index + 1] > grid.lines[index] + 1
         if header and ((is_apart and is_complete) or len(row) == 1):
             break
-        if header and not is_complete and _are_merged_cells(named, header[-1], needed):
+        if not is_complete and any(_are_merged_cells(named, below, needed) for below in header):
             for left, right in pairwise(needed):
                 row[right] = row[right] or row[left]
         elif len(named) <= len(needed) / 2 and (header or (first == 1 and not names_all_but_one)):
