@@ -34,13 +34,16 @@ def backtest(
     """Backtest the forecast of the sum of H steps, or give that forecast from every date."""
     from smc_stack.cli.printing import print_json
     from smc_stack.report.verdicts import on_backtests
-    from smc_stack.saved.folder import opened
+    from smc_stack.saved.folder import holds_portfolio, opened
     from smc_stack.saved.tables import to_csv, to_json
     from smc_stack.stack.summary.common import backtest_entries
 
     write = output_writer(out, "backtest", overwrite) if out else None
+    if every_date and holds_portfolio(folder):
+        raise InputError(f"--every-date is for a run or a panel, and {folder} is a portfolio.")
+    portfolio = open_portfolio(folder, dependence, config)
     if every_date:
-        table = _from_every_date(folder, dependence, config, horizon, drift)
+        table = _from_every_date(folder, config, horizon, drift)
         files = {WALK_FORWARD: to_csv(table.reset_index(table.index.names[1:]), "origin")}
         if write:
             write(files)
@@ -51,7 +54,7 @@ def backtest(
         if as_json:
             print_json({"steps": horizon, "forecasts": len(table)})
         return
-    forecaster, name, return_type, had_drift = _opened(folder, dependence, config)
+    forecaster, name, return_type, had_drift = _forecaster(folder, portfolio, config)
     drift = had_drift if drift is None else drift
     with progress(f"Learning {folder} again, {horizon} steps at a time", 1):
         tested = forecaster.backtest_horizon(horizon, drift=drift)
@@ -73,23 +76,16 @@ def backtest(
 
 
 def _from_every_date(
-    folder: Path,
-    dependence: flags.DependenceFlags,
-    config: Path | None,
-    horizon: int,
-    drift: bool | None,
+    folder: Path, config: Path | None, horizon: int, drift: bool | None
 ) -> "pd.DataFrame":
     """Return the walk forward of a run, or of each run in a panel."""
     from smc_stack.config import load
     from smc_stack.runs.many.walk import of_panel
     from smc_stack.runs.single.request import Request
     from smc_stack.runs.single.settings import opened_stack
-    from smc_stack.saved.folder import PANEL, holds_portfolio
+    from smc_stack.saved.folder import PANEL
     from smc_stack.stack.walk import Walk, checked_horizons
 
-    if holds_portfolio(folder):
-        raise InputError(f"--every-date is for a run or a panel, and {folder} is a portfolio.")
-    open_portfolio(folder, dependence)  # refuses a portfolio's flags
     if (folder / PANEL).exists():
         request = Request(config=load(config), drift=drift)
         return of_panel(folder, request, Walk(checked_horizons(horizon)))
@@ -98,14 +94,14 @@ def _from_every_date(
         return stack.walk_forward(horizon, drift=spec.drift if drift is None else drift)
 
 
-def _opened(
-    folder: Path, dependence: flags.DependenceFlags, config: Path | None
+def _forecaster(
+    folder: Path, portfolio: "Portfolio | None", config: Path | None
 ) -> "tuple[Stack | Portfolio, str, str | None, bool]":
     """Return a folder's stack or portfolio, its name and return type, and whether it has drift."""
     from smc_stack.portfolio.core import data_of
     from smc_stack.runs.single.settings import opened_stack
 
-    if portfolio := open_portfolio(folder, dependence, config):
+    if portfolio:
         data = data_of(portfolio)
         return_type = "change" if data.panel.return_type == "change" else "simple"
         return portfolio, "portfolio", return_type, data.remembered.get("drift") is not False

@@ -43,9 +43,6 @@ CovariatesFile = Annotated[
     str | None, flag("--covariates", "FILE", "A second file of covariates, joined by time.")
 ]
 Seed = Annotated[int | None, flag("--seed", "N", "The seed.  [default: 0]")]
-Warmup = Annotated[
-    int | None, flag("--warmup", "N", "First rows, learned but not scored.  [default: 30]")
-]
 Drift = Annotated[
     bool | None,
     flag("--drift/--no-drift", None, "Whether a horizon keeps its estimated mean.  [default: yes]"),
@@ -188,16 +185,23 @@ class RunFlags:
         """Return the request of these flags, with the command's other fields."""
         from smc_stack.runs.single.request import Request
 
-        given = without_none(vars(self))
-        return Request(**given, **others)
+        return Request(**without_none(vars(self)), **others)
 
 
 @dataclass
-class ManyRunsFlags(RunFlags):
-    """The fields of a `Request` that a panel and a portfolio both take."""
+class NewRunFlags(RunFlags):
+    """The fields of a `Request` for a command that can start a run."""
 
     seed: Seed = None
-    warmup: Warmup = None
+    warmup: Annotated[
+        int | None, flag("--warmup", "N", "First rows, learned but not scored.  [default: 30]")
+    ] = None
+
+
+@dataclass
+class ManyRunsFlags(NewRunFlags):
+    """The fields of a `Request` that a panel and a portfolio both take."""
+
     revise: Revise = False
     workers: Annotated[
         int | None, flag("--workers", "N", "Local processes.  [default: one a core]")

@@ -12,14 +12,12 @@ from smc_stack.notices import notices_in
 
 
 def forecast(
-    asked: flags.RunFlags,
+    asked: flags.NewRunFlags,
     reading: flags.ReaderFlags,
     file: flags.Source = None,
     ticker: flags.Ticker = None,
     config: flags.ConfigFile = None,
     combiner: flags.CombinerName = None,
-    seed: flags.Seed = None,
-    warmup: flags.Warmup = None,
     target: Annotated[
         str | None, flag("--target", "NAME", "Predict this column of a table from the others.")
     ] = None,
@@ -61,8 +59,6 @@ def forecast(
         ticker=ticker,
         target=target,
         reading=reading.given,
-        seed=seed,
-        warmup=warmup,
         report=report,
     )
     run = advance(request, None, Monitor(say, progress))

@@ -28,7 +28,7 @@ def panel(
     strict: flags.Strict = False,
 ) -> None:
     """Start or update a run for each of many series. Exit status 1 means that some failed."""
-    from smc_stack.cli.printing import json_rows, print_json, print_panel
+    from smc_stack.cli.printing import print_json, print_panel
     from smc_stack.config import load
     from smc_stack.runs.many.jobs import Done
     from smc_stack.runs.many.panel import run_panel
@@ -56,7 +56,7 @@ def panel(
 
         table, alerts = run_panel(series, out, request, Monitor(say, announce=say), on_done)
     if as_json:
-        print_json(json_rows(table))
+        print_json(table.to_dict("index"))
     else:
         print_panel(table)
     if count := table["measures"].fillna("").str.contains("bar_|realised_").sum():

@@ -34,11 +34,6 @@ def print_json(summary: JSON) -> None:
     print(to_json(summary).decode(), end="")
 
 
-def json_rows(table: pd.DataFrame) -> JSON:
-    """Return a table's rows by label, with None in its empty cells."""
-    return table.astype(object).where(table.notna(), None).to_dict("index")
-
-
 def print_run(summary: JSON) -> None:
     """Print one run's experts, combiners, next forecast and notes."""
     title = f"{printable(summary['series'])}: {summary['scored']:,} one-step forecasts"

@@ -23,30 +23,29 @@ def train(
         ),
     ] = None,
     steps: Annotated[
-        int | None, flag("--steps", "N", "The most batches for each set.  [default: 16,000]")
-    ] = None,
+        int, flag("--steps", "N", "The most batches for each set.  [default: 16,000]")
+    ] = 16_000,
     seed: flags.Seed = None,
     overwrite: Annotated[bool, flag("--overwrite", None, "Replace the file if it exists.")] = False,
 ) -> None:
     """Train the pretrained expert on your own series, and validate it on later years of others."""
     from smc_stack.cli.printing import print_table
     from smc_stack.reading.tables.options import Options
-    from smc_stack.runs.training import MOST_STEPS, read_folder, trained
+    from smc_stack.runs.training import read_folder, trained
     from smc_stack.saved.archive import write_arrays
 
     if out.is_dir() or (out.exists() and not overwrite):
         raise InputError(f"{out} exists. Name another file, or pass --overwrite to replace a file.")
     out.parent.mkdir(parents=True, exist_ok=True)
     say(f"Reading {folder} ...")
-    corpus = list(read_folder(folder, Options(**reading.given), say))
-    steps = MOST_STEPS if steps is None else steps
-    sets, table = trained(corpus, cutoff or [], seed or 0, steps, say)
+    corpus = read_folder(folder, Options(**reading.given), say)
+    sets, validation = trained(corpus, cutoff or [], seed or 0, steps, say)
     unfinished = out.with_name(f".{out.name}.partial")
     unfinished.write_bytes(write_arrays(sets.packed()))
     unfinished.replace(out)
     rows = [
         [date, f"{n_trained:,}", f"{n_validated:,}", *(number(gain, "+.4f") for gain in gains)]
-        for date, n_trained, n_validated, *gains in table.itertuples()
+        for date, n_trained, n_validated, *gains in validation
     ]
     print_table(
         ["cut-off", "rows trained", "rows validated", "over untrained", "over shipped"], *rows

@@ -29,7 +29,7 @@ def validate(
     config: flags.ConfigFile = None,
 ) -> None:
     """Compare the stored forecasts with historical simulation, EWMA, each expert and your own."""
-    from smc_stack.cli.printing import json_rows, print_ablation, print_json, print_table
+    from smc_stack.cli.printing import print_ablation, print_json, print_table
     from smc_stack.report.validation import overview_rows, scope_sentence
     from smc_stack.runs import validation
 
@@ -38,7 +38,7 @@ def validate(
     run = open_portfolio(folder, dependence, config) or folder
     result = validation.validate(run, rivals, horizon=horizon, config=config)
     if as_json:
-        print_json({"forecasters": json_rows(result.table), "findings": result.findings})
+        print_json({"forecasters": result.table.to_dict("index"), "findings": result.findings})
     else:
         print(f"{scope_sentence(result)}\n")
         print_table(*overview_rows(result.table))

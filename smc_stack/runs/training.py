@@ -1,6 +1,6 @@
 """Training of the pretrained expert's weights on a folder of price files, and their validation."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from os import fspath
 from pathlib import Path
 from typing import NamedTuple
@@ -25,12 +25,10 @@ from smc_stack.reading.tables.options import Options
 from smc_stack.runs.many.universe import Member, members
 from smc_stack.series import date_of, days_of
 
-MOST_STEPS = 16_000
 _FEWEST_ROWS = 20_000  # for one set of weights
 _FEWEST_IN_SERIES = 100
 _HELD_OUT = 10  # one series in so many
 _MARGIN = 7  # days before a cut-off that are not used, since a next row's date is only inferred
-Tell = Callable[[str], None]
 
 
 class TrainingSeries(NamedTuple):
@@ -59,10 +57,13 @@ def _rows_of(member: Member, options: Options) -> MeasuredRows:
     return take_rows(MeasuredRows(y.to_numpy(), days_of(y.index), *measures), y.notna())
 
 
-def read_folder(folder: Path, options: Options, tell: Tell) -> Iterator[TrainingSeries]:
-    """Yield every series in a folder's files and its subfolders', and `tell` of any left out."""
+def read_folder(
+    folder: Path, options: Options, tell: Callable[[str], None]
+) -> list[TrainingSeries]:
+    """Return every series in a folder's files and its subfolders', and `tell` of any left out."""
     if not folder.is_dir():
         raise InputError(f"{folder} is not a folder. Give one that holds price files.")
+    corpus = []
     for path in sorted(path for path in folder.rglob("*") if path.is_file()):
         parts = path.relative_to(folder).parts
         group = parts[0] if len(parts) > 1 else ""
@@ -70,13 +71,12 @@ def read_folder(folder: Path, options: Options, tell: Tell) -> Iterator[Training
             continue
         # A forecast of the series would warn of its oddities. Here, robust densities absorb them.
         with catch_warnings(action="ignore", category=StackWarning):
-            in_file = []
             for member in members(fspath(path), (), options, None):
                 try:
-                    in_file.append(TrainingSeries(member.symbol, group, _rows_of(member, options)))
+                    corpus.append(TrainingSeries(member.symbol, group, _rows_of(member, options)))
                 except InputError as error:
                     tell(f"Left out {member.symbol} ({path}): {error}")
-        yield from in_file
+    return corpus
 
 
 def held_out_symbols(symbols: Sequence[str]) -> set[str]:
@@ -126,9 +126,16 @@ def _examples(corpus: Sequence[TrainingSeries], seed: int) -> tuple[Examples, np
 
 
 def trained(
-    corpus: Sequence[TrainingSeries], dates: Sequence[str], seed: int, steps: int, tell: Tell
-) -> tuple[WeightSets, pd.DataFrame]:
-    """Return a set of weights for each cut-off, and a table of how each does on unseen data."""
+    corpus: Sequence[TrainingSeries],
+    dates: Sequence[str],
+    seed: int,
+    steps: int,
+    tell: Callable[[str], None],
+) -> tuple[WeightSets, list[tuple[str, int, int, float, float]]]:
+    """Return a set of weights for each cut-off, and how each does on unseen data.
+
+    That is its date, the numbers of rows that it was trained and validated on, and its `_gains`.
+    """
     check_seed(seed)
     check_count("steps", steps, 100)
     if not corpus:
@@ -148,19 +155,16 @@ def trained(
 
     sets = thread_map(fit, cutoffs)
     others = Examples.joined([examples.take(slice(0)), *unseen])
-    table = {}
+    validation = []
     for cutoff, end, weights in zip(cutoffs, [*cutoffs[1:], np.inf], sets, strict=True):
         later = others.take((others.day >= cutoff) & (others.day < end))
-        table[date_of(cutoff)] = {
-            "trained_on": int(np.sum(examples.day < cutoff - _MARGIN)),
-            "validated_on": len(later.day),
-            **_gains(weights, later, cutoff),
-        }
-    validation = pd.DataFrame.from_dict(table, "index").rename_axis("cutoff")
+        n_trained = int(np.sum(examples.day < cutoff - _MARGIN))
+        gains = _gains(weights, later, cutoff)
+        validation.append((date_of(cutoff), n_trained, len(later.day), *gains))
     return WeightSets.of(cutoffs, sets), validation
 
 
-def _gains(weights: dict[str, np.ndarray], later: Examples, cutoff: float) -> dict[str, float]:
+def _gains(weights: dict[str, np.ndarray], later: Examples, cutoff: float) -> tuple[float, float]:
     """Return a set's mean lead on later rows over no training, and over the shipped weights."""
     sets = shipped()
     newest = sum(sets.cutoffs <= cutoff) - 1
@@ -171,7 +175,4 @@ def _gains(weights: dict[str, np.ndarray], later: Examples, cutoff: float) -> di
         rival = sets.at(position, np.float32)
         return np.mean(training.log_scores(weights, later) - training.log_scores(rival, later))
 
-    return {
-        "over_untrained": lead_over(-1),
-        "over_shipped": lead_over(newest) if newest >= 0 else np.nan,
-    }
+    return lead_over(-1), lead_over(newest) if newest >= 0 else np.nan

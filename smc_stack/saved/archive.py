@@ -20,8 +20,6 @@ from smc_stack.errors import InputError
 from smc_stack.saved.contents import Contents
 from smc_stack.saved.tables import to_json
 
-Field = list[Any]
-"""A column's name, type and shape, as JSON holds them."""
 # A user who moves the input files may edit their paths, and a wrong path is noticed anyway.
 _PATHS = re.compile(rb'"(file|covariates|announcements|splits_file|stress)": "[^"]*"')
 
@@ -68,27 +66,19 @@ def read_blocks(file: bytes | np.ndarray) -> Iterator[Arrays]:
         yield arrays
 
 
-def write_rows(columns: Arrays) -> tuple[bytes, list[Field]]:
+def write_rows(columns: Arrays) -> tuple[bytes, list[tuple[str, str, tuple[int, ...]]]]:
     """Return columns as fixed-width binary records, and each field's name, type and shape.
 
     Further rows can then be appended to the file.
     """
-    fields = [[name, column.dtype.str, list(column.shape[1:])] for name, column in columns.items()]
-    rows = np.empty(len(next(iter(columns.values()))), _record_dtype(fields))
-    for name, column in columns.items():
-        rows[name] = column
-    return rows.tobytes(), fields
+    fields = [(name, column.dtype.str, column.shape[1:]) for name, column in columns.items()]
+    return np.rec.fromarrays(list(columns.values()), fields).tobytes(), fields
 
 
-def read_rows(content: bytes, fields: list[Field]) -> Arrays:
+def read_rows(content: bytes, fields: list[list[Any]]) -> Arrays:
     """Return the columns in fixed-width binary records, given each field's name, type and shape."""
-    rows = np.frombuffer(content, _record_dtype(fields))
+    rows = np.frombuffer(content, [(name, kind, tuple(shape)) for name, kind, shape in fields])
     return {name: rows[name].copy() for name, _, _ in fields}
-
-
-def _record_dtype(fields: list[Field]) -> np.dtype:
-    """Return the NumPy dtype of a record whose fields have these names, types and shapes."""
-    return np.dtype([(name, kind, tuple(shape)) for name, kind, shape in fields])
 
 
 def damaged(where: str, cause: str) -> InputError:

@@ -10,14 +10,15 @@ END_BYTES = 32
 class End(NamedTuple):
     """The state in which a file's bytes end, which shows whether any of them has changed."""
 
-    size: int
-    last: str
+    size: int = 0
+    last: str = ""
     """The last bytes, in hexadecimal."""
-    crc: int
+    crc: int = 0
 
-    @classmethod
-    def of(cls, content: bytes) -> "End":
-        return cls(len(content), content[-END_BYTES:].hex(), crc32(content))
+    def plus(self, content: bytes) -> "End":
+        """Return the file's end once this content is added to it."""
+        last = bytes.fromhex(self.last) + content[-END_BYTES:]
+        return End(self.size + len(content), last[-END_BYTES:].hex(), crc32(content, self.crc))
 
 
 class Append(NamedTuple):
@@ -26,13 +27,6 @@ class Append(NamedTuple):
     after: End
     content: bytes
 
-    @property
-    def end(self) -> End:
-        """The file's end once the content is appended."""
-        size, last, crc = self.after
-        last = End.of(bytes.fromhex(last) + self.content[-END_BYTES:]).last
-        return End(size + len(self.content), last, crc32(self.content, crc))
-
 
 Changes = dict[str, bytes | Append]
 """By name, each file's new content, or what is added to it."""
@@ -40,12 +34,12 @@ Changes = dict[str, bytes | Append]
 
 def end_after(change: bytes | Append) -> End:
     """Return a file's end after it is replaced or appended to."""
-    return change.end if isinstance(change, Append) else End.of(change)
+    return change.after.plus(change.content) if isinstance(change, Append) else End().plus(change)
 
 
 def change_to(old: bytes | None, new: bytes) -> bytes | Append:
     """Return the smallest write that turns `old` into `new`: an append, or the whole file."""
-    return Append(End.of(old), new[len(old) :]) if old and new.startswith(old) else new
+    return Append(end_after(old), new[len(old) :]) if old and new.startswith(old) else new
 
 
 class Contents(Protocol):

@@ -16,10 +16,11 @@ from shutil import rmtree
 from filelock import FileLock, Timeout
 
 from smc_stack.aliases import FilePath
+from smc_stack.containers import not_in
 from smc_stack.errors import InputError
 from smc_stack.notices import warn
 from smc_stack.saved.archive import damaged
-from smc_stack.saved.contents import Append, End
+from smc_stack.saved.contents import Append, End, end_after
 from smc_stack.saved.filesystem import NO_ROOM, entries_of, fsync_directory, with_retries
 
 STATE = "state.json"
@@ -79,12 +80,12 @@ class Folder:
         """Return a file's end, or None if it cannot be read. A large file is never held whole."""
         if (self.path / _COMMIT).exists():
             content = self.read(name)
-            return None if content is None else End.of(content)
+            return None if content is None else end_after(content)
         try:
             with open(self.path / name, "rb") as file:
-                end = End.of(b"")
+                end = End()
                 while chunk := file.read(2**18):
-                    end = Append(end, chunk).end
+                    end = end.plus(chunk)
                 return end
         except OSError:
             return None
@@ -175,12 +176,10 @@ def _stage(folder: Path, staging: Path, files: Files, remove: Iterable[str]) -> 
         remove = (*remove, PORTFOLIO, PORTFOLIO_ARRAYS, *PORTFOLIO_TABLES)
     if PORTFOLIO in files and (folder / STATE).exists():
         remove = (*remove, STATE, ARRAYS, OBSERVED, HISTORY, TABLE, *SOURCE)
-    gone = [name for name in remove if name not in files and lexists(folder / name)]
-    for name in files:
-        _check_replaceable(folder / name)
-    staging.mkdir(parents=True, exist_ok=True)
     staged = [_staged(folder, name, files[name]) for name in files]
-    for name, content in staged + [(name + _REMOVED, b"") for name in gone]:
+    staged += [(name + _REMOVED, b"") for name in not_in(remove, files) if lexists(folder / name)]
+    staging.mkdir(parents=True, exist_ok=True)
+    for name, content in staged:
         with open(staging / name, "wb") as file:
             file.write(content)
             file.flush()
@@ -190,9 +189,10 @@ def _stage(folder: Path, staging: Path, files: Files, remove: Iterable[str]) -> 
 
 def _staged(folder: Path, name: str, change: bytes | Append) -> tuple[str, bytes]:
     """Return the name and the bytes under which a new file or an append is staged."""
+    path = folder / name
+    _check_replaceable(path)
     if not isinstance(change, Append):
         return name, change
-    path = folder / name
     if not path.is_file() or path.stat().st_size != change.after.size:
         raise InputError(f"{path} changed while the run was being updated. Try again.")
     # Writing in place would also change a backup that was made of links.

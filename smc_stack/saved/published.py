@@ -20,7 +20,7 @@ from smc_stack.aliases import JSON
 from smc_stack.containers import without_repeats
 from smc_stack.errors import InputError
 from smc_stack.predictive.levels import RISK_COLUMNS
-from smc_stack.saved.contents import Append, Changes, Contents, End
+from smc_stack.saved.contents import Append, Changes, Contents, end_after
 from smc_stack.saved.source import read_summary
 from smc_stack.saved.tables import as_text, csv_bytes, from_text
 from smc_stack.series import label
@@ -81,7 +81,7 @@ def appended(folder: Contents, name: str, rows: list[JSON]) -> Changes:
     content = csv_bytes([_cell(row.get(column)) for column in header] for row in rows)
     if not old:
         return {name: content}
-    return {name: Append(End.of(old), content if old.endswith(b"\n") else b"\n" + content)}
+    return {name: Append(end_after(old), content if old.endswith(b"\n") else b"\n" + content)}
 
 
 def recorded(folder: Contents, record: JSON | None) -> Changes:
@@ -165,13 +165,11 @@ def _one_line(text: str) -> str:
     return re.sub(r"[\r\n]", " ", text).encode(errors="replace").decode()
 
 
-def _cell(value: object) -> str:
-    """Return a value as a cell, with a number at full precision and a missing one empty."""
+def _cell(value: object) -> object:
+    """Return a value as it is to be written: text on one line, and a missing value empty."""
     if isinstance(value, str):
-        return str(as_text(_one_line(value)))
-    if pd.isna(value):
-        return ""
-    return repr(float(value)) if isinstance(value, float | np.floating) else str(value)
+        return as_text(_one_line(value))
+    return "" if pd.isna(value) else value
 
 
 def _cells(line: str) -> list[str]:

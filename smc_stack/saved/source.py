@@ -6,7 +6,7 @@
 
 import json
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 from zlib import crc32
 
@@ -123,7 +123,7 @@ def write(
 ) -> Changes:
     """Return the changes after which a folder, if there is one yet, holds this `SavedSource`."""
     content = b""
-    notes = dict(asdict(spec), steps=steps, times=None, prices=None, outputs=outputs)
+    notes = dict(vars(spec), steps=steps, times=None, prices=None, outputs=outputs)
     if prices is not None:
         # A missing series of traded prices is left out by concat.
         table = pd.concat({"price": prices, "traded": traded}, axis=1, sort=True)

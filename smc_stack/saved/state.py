@@ -139,7 +139,7 @@ def write(snapshot: Snapshot, tables: Mapping[str, End]) -> Changes:
         "written_by": __version__,
         "settings": snapshot.settings._asdict(),
         "started": snapshot.is_started,
-        **{name: getattr(snapshot, name) for name in _AS_THEY_ARE},
+        **only_keys(vars(snapshot), _AS_THEY_ARE),
         "advice": snapshot.advice,
         "tables": tables,
     }

@@ -5,12 +5,11 @@ import json
 import re
 from collections.abc import Iterable
 from io import StringIO
-from math import isfinite
+from math import isnan
 
 import numpy as np
 import pandas as pd
 
-from smc_stack.arrays import not_nan
 from smc_stack.errors import first_true
 from smc_stack.series import wall_clock
 
@@ -30,7 +29,7 @@ def from_text(cell: str) -> str:
 def to_csv(table: pd.DataFrame, index: str = "time") -> bytes:
     """Return a table as CSV bytes, with its index as a first column named `index`."""
     header = csv_bytes([map(as_text, [index, *table.columns])])
-    return header + lines_of(time_cells(table.index, len(table)), table)
+    return header + lines_of(_format_cells(table.index), table)
 
 
 def csv_bytes(rows: Iterable[Iterable[object]]) -> bytes:
@@ -40,27 +39,23 @@ def csv_bytes(rows: Iterable[Iterable[object]]) -> bytes:
     return text.getvalue().encode()
 
 
-def _float_cells(values: np.ndarray) -> list[str]:
+def _float_cells(values: np.ndarray) -> np.ndarray:
     """Return numbers as Python writes them, and NaN as an empty cell.
 
     Arrow is five times quicker, and writes fractions of an ordinary size in the same way.
     """
-    cells = [""] * len(values)
-    others = not_nan(values)  # the rows that Python must write
-    if len(values) > 100:
-        import pyarrow as pa
+    import pyarrow as pa
 
-        cells = pa.array(values).cast(pa.string()).to_numpy(zero_copy_only=False).tolist()
-        others = ~((abs(values) > 1e-4) & (abs(values) < 1e9) & (values != np.floor(values)))
-    for row, number in zip(np.flatnonzero(others).tolist(), values[others].tolist(), strict=True):
-        cells[row] = repr(number) if number == number else ""
+    cells = np.array(pa.array(values.ravel()).cast("string")).reshape(values.shape)
+    others = ~((abs(values) > 1e-4) & (abs(values) < 1e9) & (values != np.floor(values)))
+    cells[others] = ["" if isnan(number) else repr(number) for number in values[others].tolist()]
     return cells
 
 
 def _format_cells(values: pd.Series | pd.Index) -> list[str]:
     """Return a column as CSV text cells, with floats at full precision and missing values empty."""
     if values.dtype.kind == "f":
-        return _float_cells(values.to_numpy(float))
+        return _float_cells(values.to_numpy(float)).tolist()
     if values.dtype.kind in "Mm":
         return pd.Index(values).astype(str).fillna("").tolist()
     return ["" if pd.isna(cell) else str(as_text(cell)) for cell in values.tolist()]
@@ -68,10 +63,11 @@ def _format_cells(values: pd.Series | pd.Index) -> list[str]:
 
 def lines_of(labels: list[str], table: pd.DataFrame) -> bytes:
     """Return a table's rows as CSV bytes without a header, each starting with its label."""
-    rows = zip(labels, *(_format_cells(column) for _, column in table.items()), strict=True)
     if all(table.dtypes == np.float64) and not re.search('[,"\r\n]', "".join(labels)):
+        rows = np.column_stack([labels, _float_cells(table.to_numpy(float))]).tolist()
         return "".join(",".join(row) + "\n" for row in rows).encode()  # nothing needs quotes
-    return csv_bytes(rows)
+    columns = [_format_cells(column) for _, column in table.items()]
+    return csv_bytes(zip(labels, *columns, strict=True))
 
 
 def precision_rows(times: pd.Index) -> list[int]:
@@ -94,21 +90,12 @@ def precision_rows(times: pd.Index) -> list[int]:
 
 def time_cells(times: pd.Index, last: int) -> list[str]:
     """Return the `last` few times as text, formatted as they would be in the whole column."""
-    samples = precision_rows(times) if last < len(times) else []
+    samples = precision_rows(times)
     return _format_cells(times[[*samples, *range(len(times) - last, len(times))]])[len(samples) :]
-
-
-def _jsonable(value: object) -> object:
-    """Return nested data in plain Python types, with None in place of NaN and infinities."""
-    if isinstance(value, dict):
-        return {str(key): _jsonable(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_jsonable(item) for item in value]
-    if isinstance(value, np.generic):
-        value = value.item()
-    return None if isinstance(value, float) and not isfinite(value) else value
 
 
 def to_json(value: object, indent: int | None = 2) -> bytes:
     """Return a value as strict JSON bytes, with null in place of NaN and infinities."""
-    return (json.dumps(_jsonable(value), indent=indent, allow_nan=False) + "\n").encode()
+    with_nans = json.dumps(value, default=np.generic.item)
+    with_nulls = json.loads(with_nans, parse_constant=lambda _: None)
+    return (json.dumps(with_nulls, indent=indent) + "\n").encode()

@@ -1,5 +1,6 @@
 """Regression experts against closed forms, and the check that users run on their own."""
 
+import json
 from typing import NamedTuple
 
 import jax
@@ -157,6 +158,13 @@ def test_a_classifier_learns_and_gives_probabilities():
     assert stack.predict([2.0, 2.0]).probabilities()["same"] > 0.8
     with pytest.raises(ss.InputError, match="'third' at row 501"):
         stack.update(["same", "third"], x[:2])
+
+
+@pytest.mark.thorough
+def test_a_summary_names_classes_as_python_does(tmp_path):
+    alone(NeuralNetwork(classes=[False, True], lags=1), Y > 0).save(tmp_path / "run")
+    summary = json.loads((tmp_path / "run/summary.json").read_text())
+    assert list(summary["next"]) == ["False", "True"]
 
 
 @pytest.mark.thorough

@@ -125,7 +125,7 @@ def test_changes_of_a_level_continue_through_zero(start, update):
 
 def test_a_correction_that_ends_early_says_what_the_run_loses(start, update):
     start(CLOSE[:70])
-    assert "loses its 3 later row(s)" in update(CORRECTED[60:67], "--revise").err
+    assert "loses 3 of its 69 rows" in update(CORRECTED[60:67], "--revise").err
 
 
 def split_at(row, ratio=2.0):
@@ -170,11 +170,13 @@ def test_revising_refuses_rows_that_cannot_show_a_split(start, update, rows):
 
 @pytest.mark.parametrize(
     ("given", "words"),
-    [(CLOSE[:40], "50 later row(s)"), (CLOSE[20:80], "20 earlier and 10 later row(s)")],
+    [(CLOSE[:40], "loses 50 of its 89 rows"), (CLOSE[20:80], "loses 30 of its 89 rows")],
 )
 def test_a_download_that_was_cut_short_says_how_many_rows_go(start, update, given, words):
     start(CLOSE)
-    assert words in update(given, "--revise").err
+    said = update(given, "--revise").err
+    assert words in said
+    assert f"now go from {given.index[1].date()} to {given.index[-1].date()}" in said
 
 
 @pytest.mark.parametrize("form", [{}, {"index": False}], ids=["dated", "undated"])

@@ -96,7 +96,7 @@ def _may_be_positive_returns(values: np.ndarray, column: Column, table: Table) -
 
 def log_moves(prices: np.ndarray | pd.Series) -> np.ndarray:
     """Return the log return from each price to the next."""
-    return np.diff(np.log(prices))
+    return np.diff(np.log(np.asarray(prices)))
 
 
 def guess_kind(values: np.ndarray, column: Column, table: Table) -> str:

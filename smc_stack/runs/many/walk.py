@@ -171,7 +171,7 @@ def _work(walk: Walk, job: Job) -> Done:
         if job.sent:
             saved = SavedRun.read(job.sent, request.name)
             walk = walk._replace(drift=saved.spec.drift if request.drift is None else request.drift)
-            table = of_stack(continued_stack(request, saved.spec, saved), walk)
+            table = of_stack(continued_stack(request, saved), walk)
         else:
             empty, seen = unlearned(request)
             if walk.horizons[-1] > 1:

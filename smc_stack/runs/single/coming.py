@@ -19,10 +19,7 @@ from smc_stack.stack.learning.spec import StackData
 
 def coming_covariates(stack: StackData, run: RunSpec, reading: Reading | None) -> Coming:
     """Return the covariates that are known ahead for the coming rows, or say what is missing."""
-    needed_by: dict[str, str] = {}
-    for member in stack.members:
-        for name in member.feed.ahead:
-            needed_by.setdefault(name, member.name)
+    needed_by = {name: member.name for member in stack.members for name in member.feed.ahead}
     if not needed_by or run.target is not None:
         return Coming()
     names = list(needed_by)

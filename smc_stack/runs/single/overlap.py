@@ -68,8 +68,9 @@ def _within(series: pd.Series, times: pd.Index) -> pd.Series:
 def _overlap(saved: pd.Series, given: pd.Series) -> tuple[pd.Series, pd.Series]:
     """Return the saved and the given rows of the span that both cover, if their times agree."""
     new = _within(given, saved.index)
-    check_same_times(_within(saved, new.index).index, new.index)
-    return saved.loc[new.index], new
+    old = _within(saved, new.index)
+    check_same_times(old.index, new.index)
+    return old, new
 
 
 def _rounding(series: pd.Series, times: pd.Index) -> np.ndarray:

@@ -191,20 +191,18 @@ def after_saved_rows(saved: SavedRun, spec: StackSpec, new: RowsToLearn) -> Rows
 
 def warn_of_lost_rows(seen: pd.Index, kept: pd.Index) -> None:
     """Say how many of the run's rows a revision leaves out, since a download may be cut short."""
-    counts = {"other": len(seen) - len(kept)}
+    n_lost = len(seen) - len(kept)
     if has_dates(seen, kept):
         if not (seen.tz and kept.tz):
             seen = wall_clock(seen)
             kept = wall_clock(kept)
-        lost = seen.difference(kept).dropna()
-        counts = {"earlier": sum(lost < kept[0]), "later": sum(lost > kept[-1])}
-        counts["other"] = len(lost) - sum(counts.values())
-    if losses := " and ".join(f"{count:,} {where}" for where, count in counts.items() if count > 0):
+        n_lost = len(seen.difference(kept).dropna())
+    if n_lost > 0:
         warn(
             "rows_lost",
-            f"The data now run from {label(kept[0])} to {label(kept[-1])}, so the run loses its "
-            f"{losses} row(s), of {len(seen):,}. If it should keep them, revise it again with a "
-            "file that has them.",
+            f"The run loses {n_lost:,} of its {len(seen):,} rows. They went from {label(seen[0])} "
+            f"to {label(seen[-1])}, and now go from {label(kept[0])} to {label(kept[-1])}. If it "
+            "should keep them, revise it again with a file that has them.",
         )
 
 

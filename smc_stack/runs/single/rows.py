@@ -118,8 +118,7 @@ def new_rows(
         options = Options(**{**spec.options, "end": None, **request.reading})
         classes = settings.schema.classes
         y, x = read_stream(request.source, spec.target, classes, options)
-        y, x = new_targets(y, x, classes, saved.series, request.append)
-        return RowsToLearn(y, x), False
+        return RowsToLearn(*new_targets(y, x, classes, saved.series, request.append)), False
     reading = _read(request, spec, notes, saved, monitor)
     check_past_splits(spec, saved)
     if line := measures_in_use(settings, spec, notes, reading):

@@ -29,7 +29,7 @@ from smc_stack.stack.forecasting import check_horizon, predict
 from smc_stack.stack.inputs.coming import Coming
 from smc_stack.stack.learning import step
 from smc_stack.stack.learning.rebuilding import rebuilt, recombined
-from smc_stack.stack.learning.spec import StackData, StackSpec
+from smc_stack.stack.learning.spec import StackData
 from smc_stack.stack.learning.timing import look_ahead
 from smc_stack.stack.saving.restoring import has_later_forecasts
 
@@ -89,8 +89,7 @@ def advance(request: Request, saved: SavedRun | None, monitor: Monitor = Monitor
     if saved and not request.revise:
         stack, data, ran_again = _continued(request, spec, notes, saved, dates, monitor)
     else:
-        settings, data = all_rows(request, spec, notes, saved, dates, monitor)
-        stack, data, ran_again = _started(settings.suited_to(data.y.dropna().index), data, saved)
+        stack, data, ran_again = _started(request, spec, notes, saved, dates, monitor)
     if not stack.steps:
         ran_again = stack.names
     spec = replace(spec, found=notes)
@@ -117,7 +116,7 @@ def _continued(
 ) -> _Start:
     """Return the saved stack, with this call's announcements and levels, and its new rows."""
     check_can_continue(request, spec, saved)
-    stack = continued_stack(request, spec, saved)
+    stack = continued_stack(request, saved)
     issue_all(look_ahead(stack))
     data, is_whole = new_rows(request, spec, notes, saved, stack, monitor)
     stack = with_announcements(stack, dates)
@@ -129,11 +128,20 @@ def _continued(
     return recombined(stack, replace(stack.spec, levels=levels)), data, []
 
 
-def _started(settings: StackSpec, data: RowsToLearn, saved: SavedRun | None) -> _Start:
-    """Return a stack with these settings, and those of all the rows that it has yet to learn.
+def _started(
+    request: Request,
+    spec: RunSpec,
+    notes: JSON,
+    saved: SavedRun | None,
+    dates: Dates,
+    monitor: Monitor,
+) -> _Start:
+    """Return a new or revised stack, and those of all its rows that it has yet to learn.
 
     If the rows begin as the saved ones, then unchanged experts need not take those again.
     """
+    settings, data = all_rows(request, spec, notes, saved, dates, monitor)
+    settings = settings.suited_to(data.y.dropna().index)
     reusable = saved and revision.reusable(saved, settings, data)
     if not reusable:
         return StackData.empty(settings), data, None
@@ -180,8 +188,7 @@ def unlearned(request: Request) -> tuple[StackData, Observations]:
     """Return a new run's stack before its first row, and the rows that it would learn."""
     monitor = Monitor()
     spec, dates = with_lists(request, run_spec(request, None), None, monitor.say)
-    settings, data = all_rows(request, spec, dict(spec.found), None, dates, monitor)
-    stack = StackData.empty(settings.suited_to(data.y.dropna().index))
+    stack, data, _ = _started(request, spec, dict(spec.found), None, dates, monitor)
     stack, seen = step.checked_rows(stack, data.y, data.x)
     _check_length(stack, data.y.count())
     assert seen

@@ -132,10 +132,11 @@ def _outside_forecasts(saved: Snapshot) -> dict[str, External]:
     return experts
 
 
-def continued_stack(request: Request, run: RunSpec, saved: SavedRun) -> StackData:
+def continued_stack(request: Request, saved: SavedRun) -> StackData:
     """Return the saved stack, which keeps its settings. Warn of any that this call would change."""
     if isinstance(saved.stack, StackData):
         return saved.stack
+    run = saved.spec
     config = request.config
     asked = request.stack_flags
     if config.is_given:
@@ -157,9 +158,8 @@ def opened_stack(folder: FilePath, config: FilePath | None) -> tuple[Stack, RunS
     """Return the stack and the spec in a run's folder. The config gives any user's code."""
     with opened(folder) as held:
         saved = SavedRun.read(held, str(folder))
-    spec = saved.spec
-    request = Request(config=load(config, tabular=bool(spec.target)))
-    return stack_of(continued_stack(request, spec, saved)), spec
+    request = Request(config=load(config, tabular=bool(saved.spec.target)))
+    return stack_of(continued_stack(request, saved)), saved.spec
 
 
 def _warn_of_kept_settings(request: Request, run: RunSpec, spec: StackSpec, asked: JSON) -> None:

@@ -127,7 +127,8 @@ def _remembered_options(run: RunSpec, notes: JSON, saved: SavedRun | None, given
         raise InputError(
             "--return-type cannot change during a run. Leave it out, or pass --revise."
         )
-    remembered: JSON = {name: notes.get(name) for name in _FORMAT_NOTES} | {
+    remembered: JSON = {
+        **present_entries(notes, _FORMAT_NOTES),
         "splits": run.splits,
         "weekdays_only": run.weekdays_only,
         **run.options,

@@ -85,7 +85,7 @@ def _about_next_forecast(
         with collected():  # the doubt is a standing notice here, and no warning
             numbers = (forecast or predict(data, *row)).summary()
         doubt = not_widened(data, *row)
-        if missing := ", ".join(numbers.index[~np.isfinite(numbers)]):
+        if missing := ", ".join(numbers.index[~np.isfinite(numbers.values)]):
             text = f"The next forecast's tails are too heavy for these to exist: {missing}."
             yield Notice.note("heavy_tails", text)
     except InputError as error:

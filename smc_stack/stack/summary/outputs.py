@@ -172,7 +172,8 @@ def next_forecast(data: StackData, coming: Coming) -> Forecast | None:
 
 
 def _numbers(forecast: Forecast | None) -> JSON | None:
-    return forecast.summary().to_dict() if forecast else None
+    """Return a forecast's numbers under their names, or its probabilities under classes as text."""
+    return {str(name): number for name, number in forecast.summary().items()} if forecast else None
 
 
 def _can_be_added_to(data: StackData, stored: Stored) -> bool:
