@@ -15,7 +15,7 @@ from common import arch_daily, command, drifting_returns, quantile_loss, seconds
 
 import smc_stack as ss
 
-_BARS = sp500.load().drop(columns="Adj Close")
+BARS = sp500.load().drop(columns="Adj Close")
 _LEVELS = {"q01": 0.01, "q05": 0.05}
 
 
@@ -78,8 +78,8 @@ def _start_of_each_series(options: Namespace, bank: str, many: int) -> tuple[flo
     core, out = {min(os.sched_getaffinity(0))}, options.scratch / "panel"
     files = [options.scratch / f"S{number}.csv" for number in range(many)]
     for number, file in enumerate(files):
-        _BARS[number * 50 :][:2501].to_csv(file)
-    percent, slopes, fits = 100 * np.diff(np.log(_BARS["Close"][-2501:])), [], []
+        BARS[number * 50 :][:2501].to_csv(file)
+    percent, slopes, fits = 100 * np.diff(np.log(BARS["Close"][-2501:])), [], []
     for _ in range(4):
         times = []
         for count in (2, many):

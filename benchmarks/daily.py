@@ -17,18 +17,18 @@ from common import command, drifting_returns, seconds, show
 
 import smc_stack as ss
 
-_BARS = sp500.load().drop(columns="Adj Close")[-2510:]
+BARS = sp500.load().drop(columns="Adj Close")[-2510:]
 
 
-def _fits() -> float:
+def five_fits() -> float:
     """B. The machine's speed drifts, so it is timed beside each measurement."""
-    percent = 100 * np.diff(np.log(_BARS["Close"][:2501]))
+    percent = 100 * np.diff(np.log(BARS["Close"][:2501]))
     return seconds(lambda: arch_script.five_forecasts(percent), 5)
 
 
 def one_update(options: Namespace) -> None:
     path, run = options.scratch / "prices.csv", options.scratch / "run"
-    for name, table in {"closes": _BARS[["Close"]], "bars": _BARS}.items():
+    for name, table in {"closes": BARS[["Close"]], "bars": BARS}.items():
         table[:2501].to_csv(path)
         command("forecast", path, "--out", run, "--overwrite", "--no-report")
         script, times = [sys.executable, arch_script.__file__, path], []
@@ -45,10 +45,10 @@ def one_update(options: Namespace) -> None:
 
 def _long_history(rows: int) -> pd.DataFrame:
     """The same bars again and again, under weekdays that end where theirs do."""
-    ratios = _BARS.div(_BARS["Close"].shift(), axis=0)[1:].drop(columns="Volume")
+    ratios = BARS.div(BARS["Close"].shift(), axis=0)[1:].drop(columns="Volume")
     ratios = pd.concat([ratios] * 11)[-rows:] / ratios["Close"].prod() ** (1 / len(ratios))
     prices = ratios.mul(1000 * ratios["Close"].cumprod().shift(fill_value=1), axis=0).round(3)
-    return prices.set_axis(pd.bdate_range(end=_BARS.index[-1], periods=rows, name="Date"))
+    return prices.set_axis(pd.bdate_range(end=BARS.index[-1], periods=rows, name="Date"))
 
 
 def _further_series(options: Namespace, table: pd.DataFrame) -> tuple[float, float]:
@@ -74,7 +74,7 @@ def _further_series(options: Namespace, table: pd.DataFrame) -> tuple[float, flo
             os.sync()
             flags = "--out", out, "--workers", 1
             times[count].append(command("panel", *files, *flags, cores=core)[0])
-            fits.append(_fits())
+            fits.append(five_fits())
     return float(np.median(times[84]) - np.median(times[4])) / 80, float(np.median(fits))
 
 

@@ -16,7 +16,7 @@ from smc_stack.saved.folder import TABLE, opened
 from smc_stack.stack.saving import restoring
 from smc_stack.stack.summary.totals import totals_of
 
-_BARS = sp500.load().drop(columns="Adj Close")[-2502:]
+BARS = sp500.load().drop(columns="Adj Close")[-2502:]
 # If the source seems to have changed, programs are found only by tracing them.
 _WITHOUT_NAMES = (
     "from smc_stack.cache import names; names.is_code_on_disk = lambda: False;"
@@ -26,7 +26,7 @@ _WITHOUT_NAMES = (
 
 def swap(options: Namespace) -> None:
     path, run, copy = (options.scratch / name for name in ("bars.csv", "run", "copy"))
-    _BARS.to_csv(path)
+    BARS.to_csv(path)
     fresh = "forecast", path, "--out", run, "--overwrite", "--no-report"
     times = []
     for _ in range(4):
@@ -66,10 +66,10 @@ def shortcuts(options: Namespace) -> None:
     show("a live step that tabulates at once, over one that defers it", means[2] / means[1], "x")
 
     path, run, times = options.scratch / "closes.csv", options.scratch / "run", []
-    _BARS["Close"][:-6].to_csv(path)
+    BARS["Close"][:-6].to_csv(path)
     command("forecast", path, "--out", run, "--overwrite", "--no-report")
-    for rows in range(len(_BARS) - 5, len(_BARS) + 1):
-        _BARS["Close"][:rows].to_csv(path)
+    for rows in range(len(BARS) - 5, len(BARS) + 1):
+        BARS["Close"][:rows].to_csv(path)
         start = ["-c", _WITHOUT_NAMES] if rows % 2 else ["-m", "smc_stack"]
         line = [sys.executable, *start, "update", run]
         times.append(

@@ -14,6 +14,7 @@ import banks
 import combining
 import covariates
 import daily
+import desk
 import filtering
 import jax
 import portfolios
@@ -58,6 +59,8 @@ BENCHMARKS = {
     "joint": portfolios.against_multiarch,
     "portfolios": portfolios.risk,
     "simulation": portfolios.simulation_error,
+    "covariances": desk.covariances,
+    "desk": desk.one_day,
     "assets": portfolios.many_assets,
     "portfolio_update": portfolios.update_in_memory,
 }

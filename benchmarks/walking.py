@@ -15,7 +15,7 @@ import smc_stack as ss
 
 _HORIZONS = [5, 10, 21, 63]
 _TIMED = [1, 5, 21, 63]
-_BARS = sp500.load().drop(columns="Adj Close")
+BARS = sp500.load().drop(columns="Adj Close")
 
 
 def _gains(y: pd.Series, variances: pd.DataFrame) -> list[float]:
@@ -46,7 +46,7 @@ def accuracy(options: Namespace) -> None:
 
 def _universe(count: int) -> pd.DataFrame:
     """A long table of so many series, each of 2,501 bars."""
-    series = {f"S{number}": _BARS[number % 50 * 50 :][:2501] for number in range(count)}
+    series = {f"S{number}": BARS[number % 50 * 50 :][:2501] for number in range(count)}
     return pd.concat(series, names=["symbol"])
 
 
@@ -54,7 +54,7 @@ def speed(options: Namespace) -> None:
     """Each further series is the slope from two series to many, with everything on one core."""
     cores = os.sched_getaffinity(0)
     os.sched_setaffinity(0, {min(cores)})
-    percent = 100 * np.diff(np.log(_BARS["Close"][-2501:]))
+    percent = 100 * np.diff(np.log(BARS["Close"][-2501:]))
     for bank, many in {"instant": 42, "lean": 6}.items():
         times = []
         fits = []

@@ -39,6 +39,7 @@ _PUBLIC = [
     "models.distributions:",
     "evaluation:",
     "experts:",
+    "integrations:",
     "runs.portfolios.api:load_portfolio",
     "models:",
     "runs.many.panel:panel",
@@ -60,6 +61,7 @@ if TYPE_CHECKING:  # a type checker takes "import X as X" to mean that X is publ
     from smc_stack import combiners as combiners
     from smc_stack import evaluation as evaluation
     from smc_stack import experts as experts
+    from smc_stack import integrations as integrations
     from smc_stack import models as models
     from smc_stack.checks.expert import check_expert as check_expert
     from smc_stack.checks.model import ModelCheck as ModelCheck

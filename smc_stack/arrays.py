@@ -67,7 +67,7 @@ def root_mean_square(values: ArrayLike) -> float:
 
 def submatrix(matrix: np.ndarray, chosen: np.ndarray | list[int]) -> np.ndarray:
     """Return the chosen rows of a square matrix, with the same columns."""
-    return matrix[np.ix_(chosen, chosen)]  # type: ignore[arg-type]
+    return matrix[chosen][:, chosen]
 
 
 def take_rows(fields: Fields, rows: Any) -> Fields:

@@ -14,7 +14,7 @@ os.environ["SMC_STACK_CACHE"] = str(ROOT / ".test_cache")
 os.environ["MPLBACKEND"] = "Agg"
 sys.path.append(str(ROOT / "models"))
 
-from helpers import ONE_GARCH, run_here  # noqa: E402
+from helpers import ONE_GARCH  # noqa: E402
 
 import smc_stack as ss  # noqa: E402
 from smc_stack.cli import main  # noqa: E402
@@ -79,7 +79,9 @@ def fitted(returns):
 @pytest.fixture
 def workers_in_this_process(monkeypatch):
     """Starting a process takes longer than a small job."""
-    monkeypatch.setattr(workers, "run_locally", lambda work, jobs, workers: run_here(work, jobs))
+    monkeypatch.setattr(
+        workers, "run_locally", lambda work, jobs, **_: workers.run_here(work, jobs)
+    )
 
 
 @pytest.fixture(scope="session")

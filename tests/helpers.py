@@ -10,16 +10,6 @@ ROOT = Path(__file__).parents[1]
 ONE_GARCH = 'combiner = "bma"\n[experts.garch]\nmodel = "garch"\n'
 
 
-def run_here(function, jobs):
-    """Yield each job with its result or its exception, as a pool does, but in this process."""
-    for job in jobs:
-        try:
-            outcome = function(job)
-        except Exception as error:
-            outcome = error
-        yield job, outcome
-
-
 def alone(expert, y, x=None, **settings):
     stack = ss.Stack({"it": expert}, "equal", **settings)
     stack.update(y, x)

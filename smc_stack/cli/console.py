@@ -7,6 +7,7 @@ from threading import Lock
 
 import typer
 
+from smc_stack.cli.flags import StrictFlags
 from smc_stack.notices import Notice, not_among, notice_of, of_severity
 from smc_stack.progress import progress_bar
 
@@ -44,18 +45,21 @@ def show_notes(standing: Sequence[Notice]) -> None:
         _told.append(note)
 
 
-def exit_if_alerted(strict: bool, standing: Sequence[Notice], has_failed: bool = False) -> None:
+def exit_if_alerted(
+    asked: StrictFlags, standing: Sequence[Notice], has_failed: bool = False
+) -> None:
     """Print the alerts. Exit with status 1 if a series `has_failed`, or else 3 on a `strict` alert.
 
     Without `strict`, an alert that this command has printed as a note or a warning is left out.
     With it, every cause of the status is printed, including alerts that came only as warnings.
     """
-    causes = [*standing, *_told] if strict else not_among(standing, _told)
+    causes = [*standing, *_told] if asked.strict else not_among(standing, _told)
     alerts = dict.fromkeys(of_severity("alert", causes))
     sys.stdout.flush()  # in a shared log, the alerts follow the tables
     for alert in alerts:
-        say(f"Alert: {printable(alert.text)}")
-    if has_failed or (strict and alerts):
+        say(f"Alert: {printable(alert.text)} [{alert.code}]")
+    causes_left = {alert.code for alert in alerts}.difference(asked.allow or ())
+    if has_failed or (asked.strict and causes_left):
         raise typer.Exit(1 if has_failed else 3)
 
 

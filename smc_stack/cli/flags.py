@@ -58,9 +58,19 @@ Overwrite = Annotated[
 ]
 Report = Annotated[bool | None, flag("--report/--no-report", None, "Whether to write report.html.")]
 Json = Annotated[bool, flag("--json", None, "Print the summary as JSON in place of the tables.")]
-Strict = Annotated[
-    bool, flag("--strict", None, "Exit with status 3 if an alert bears on the next forecast.")
-]
+
+
+@dataclass
+class StrictFlags:
+    """Which alerts fail a command."""
+
+    strict: Annotated[
+        bool, flag("--strict", None, "Exit with status 3 if an alert bears on the next forecast.")
+    ] = False
+    allow: Annotated[
+        list[str] | None,
+        flag("--allow", "CODE", "Let this alert pass --strict, such as late_price. Repeatable."),
+    ] = None
 
 
 @dataclass

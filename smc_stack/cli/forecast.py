@@ -14,6 +14,7 @@ from smc_stack.notices import notices_in
 def forecast(
     asked: flags.NewRunFlags,
     reading: flags.ReaderFlags,
+    strictness: flags.StrictFlags,
     file: flags.Source = None,
     ticker: flags.Ticker = None,
     config: flags.ConfigFile = None,
@@ -25,7 +26,6 @@ def forecast(
     overwrite: flags.Overwrite = False,
     report: flags.Report = None,
     as_json: flags.Json = False,
-    strict: flags.Strict = False,
 ) -> None:
     """Filter a series and stack its experts. With no source: the S&P 500, 2015-2019."""
     from smc_stack.cli.printing import print_json, print_run
@@ -70,4 +70,4 @@ def forecast(
         commit.write(folder)
     (print_json if as_json else print_run)(commit.summary)
     say(f"Wrote {out / 'report.html' if run.spec.report else out}")
-    exit_if_alerted(strict, notices_in(commit.summary))
+    exit_if_alerted(strictness, notices_in(commit.summary))

@@ -14,6 +14,7 @@ def panel(
     sources: flags.SourceFlags,
     asked: flags.ManyRunsFlags,
     reading: flags.ReaderFlags,
+    strictness: flags.StrictFlags,
     out: Annotated[Path, flag("--out", "DIR", "The folder for the runs and summary.csv.")],
     config: flags.ConfigFile = None,
     combiner: flags.CombinerName = None,
@@ -25,7 +26,6 @@ def panel(
         ),
     ] = False,
     as_json: flags.Json = False,
-    strict: flags.Strict = False,
 ) -> None:
     """Start or update a run for each of many series. Exit status 1 means that some failed."""
     from smc_stack.cli.printing import print_json, print_panel
@@ -62,4 +62,4 @@ def panel(
     if count := table["measures"].fillna("").str.contains("bar_|realised_").sum():
         say(f"Using bars or realised variance for {count} series. --no-bars declines.")
     say(f"Wrote {out / 'summary.csv'}")
-    exit_if_alerted(strict, alerts, has_failed=(table["status"] == "failed").any())
+    exit_if_alerted(strictness, alerts, has_failed=(table["status"] == "failed").any())

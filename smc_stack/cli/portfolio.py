@@ -15,6 +15,7 @@ def portfolio(
     asked: flags.ManyRunsFlags,
     dependence: flags.DependenceFlags,
     reading: flags.ReaderFlags,
+    strictness: flags.StrictFlags,
     out: Annotated[Path, flag("--out", "DIR", "The folder to write, or to continue.")],
     weights: Annotated[
         str | None, flag("--weights", "FILE", "Weights, values or quantities.  [default: equal]")
@@ -35,7 +36,6 @@ def portfolio(
     overwrite: flags.Overwrite = False,
     report: flags.Report = True,
     as_json: flags.Json = False,
-    strict: flags.Strict = False,
 ) -> None:
     """Forecast many assets jointly, and their weighted sum. Run it again to add new days."""
     from smc_stack.cli.printing import print_json, print_portfolio
@@ -61,7 +61,7 @@ def portfolio(
     series = series_in(sources, reading)
     steps = len(series) + 1  # one for each asset, and one for their dependence
     with progress(f"Forecasting {len(series)} assets, and then their sum", steps) as advance:
-        written, forecast, summary, stressed, change = write_portfolio(
+        written, outputs, change = write_portfolio(
             series,
             out,
             request,
@@ -72,8 +72,8 @@ def portfolio(
     if table := data_of(written).holdings.table:
         say(f"Read {weights}: {table.description}.")
     if as_json:
-        print_json(summary)
+        print_json(outputs.summary)
     else:
-        print_portfolio(summary, forecast and forecast.contributions, stressed, change)
+        print_portfolio(outputs, change)
     say(f"Wrote {out / 'report.html' if report else out}")
-    exit_if_alerted(strict, notices_in(summary))
+    exit_if_alerted(strictness, notices_in(outputs.summary))

@@ -1,6 +1,9 @@
 """Results as a command prints them on standard output."""
 
+from __future__ import annotations
+
 from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING
 
 import pandas as pd
 
@@ -8,6 +11,7 @@ from smc_stack.aliases import JSON
 from smc_stack.cli.console import printable, show_notes
 from smc_stack.containers import not_in
 from smc_stack.notices import notices_in
+from smc_stack.portfolio.risk.attribution import Change
 from smc_stack.report.holdings import change_sentence, holding_rows, stress_rows
 from smc_stack.report.wording import (
     amount,
@@ -19,6 +23,9 @@ from smc_stack.report.wording import (
     score,
 )
 from smc_stack.saved.tables import to_json
+
+if TYPE_CHECKING:  # a single run need not import these
+    from smc_stack.portfolio.publishing.outputs import PortfolioOutputs
 
 
 def print_table(*rows: Sequence[object]) -> None:
@@ -61,24 +68,20 @@ def print_ablation(table: pd.DataFrame) -> None:
     )
 
 
-def print_portfolio(
-    summary: JSON,
-    contributions: pd.DataFrame | None,
-    stress: pd.DataFrame | None,
-    change: JSON | None,
-) -> None:
+def print_portfolio(outputs: PortfolioOutputs, change: Change | None) -> None:
     """Print a portfolio's dependence experts, holdings, next forecast, stress tests and notes."""
+    summary = outputs.summary
     title = f"{len(summary['assets'])} assets: {summary['scored']:,} joint one-step forecasts"
     _print_experts(summary, title, heading="dependence expert", bayes="bma")
-    if contributions is not None:
+    if outputs.forecast:
         print()
-        print_table(*holding_rows(contributions, summary, most=10))
+        print_table(*holding_rows(outputs.forecast.contributions, summary, most=10))
         _print_forecasts(summary)
     if change:
         print(printable(change_sentence(change, summary)))
-    if stress is not None:
+    if outputs.stress is not None:
         print()
-        print_table(*stress_rows(stress, summary))
+        print_table(*stress_rows(outputs.stress, summary))
     show_notes(notices_in(summary))
 
 

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
 def update(
     asked: flags.RunFlags,
     reading: flags.ReaderFlags,
+    strictness: flags.StrictFlags,
     folder: flags.SavedFolder,
     file: flags.Source = None,
     config: flags.ConfigFile = None,
@@ -26,7 +27,6 @@ def update(
     revise: flags.Revise = False,
     report: flags.Report = None,
     as_json: flags.Json = False,
-    strict: flags.Strict = False,
 ) -> None:
     """Continue a saved run with the rows it has not seen. With no file: its first source again."""
     from smc_stack.cli.printing import print_json, print_run
@@ -65,14 +65,14 @@ def update(
             tell("No new rows: the run is up to date, and nothing was changed.")
             if as_json:
                 print_json(Commit.of(run).summary)
-            exit_if_alerted(strict, standing_notices(run))
+            exit_if_alerted(strictness, standing_notices(run))
             return
         commit = Commit.of(run, held)
         kept = "".join(f" The earlier forecasts are in {name}." for name in commit.copy_in(held))
         commit.write(held)
     (print_json if as_json else print_run)(commit.summary)
     say(_what_was_done(run, folder) + kept)
-    exit_if_alerted(strict, notices_in(commit.summary))
+    exit_if_alerted(strictness, notices_in(commit.summary))
 
 
 def _what_was_done(run: "Run", folder: Path) -> str:

@@ -118,7 +118,23 @@ def warn_of_slow_walk(experts: Mapping[str, object]) -> None:
 
 
 def forecasts_of_returns(y: np.ndarray, days: np.ndarray) -> Mixture:
-    """Return the shipped network's forecast of each return and of the next, without a stack.
+    """Return the shipped network's forecast of each return and of the next, without a stack."""
+    _, forecasts = _without_stack(y, days)
+    return forecasts.mixture
+
+
+def variances_of_returns(y: np.ndarray, days: np.ndarray, horizon: int) -> np.ndarray:
+    """Return the variance of each of the rows that follow each return, shape (n_rows, horizon)."""
+    runner, forecasts = _without_stack(y, days)
+    later = runner._later(forecasts)
+    _, variances = _moments_by_row(forecasts.mixture, later, forecasts.inputs.unit, horizon)
+    return variances[1:]
+
+
+def _without_stack(
+    y: np.ndarray, days: np.ndarray
+) -> tuple["PretrainedRunner", "MixtureDensities"]:
+    """Return the shipped network, and its forecasts of each return and of the next.
 
     `days` count from 1970. Rows without dates might lie in any period of training, so they get the
     untrained moving average. The first five returns set the first scale.
@@ -127,8 +143,8 @@ def forecasts_of_returns(y: np.ndarray, days: np.ndarray) -> Mixture:
     if has_nan(days):
         sets = WeightSets.of([0.0], [sets.at(-1, np.float32)])
     runner = PretrainedRunner(Pretrained(_sets=sets))
-    _, inputs = network.advanced(network.first_state(y[:5]), MeasuredRows(y, days))
-    return runner._mixture(inputs, factor=1.0)
+    state, inputs = network.advanced(network.first_state(y[:5]), MeasuredRows(y, days))
+    return runner, MixtureDensities(runner._mixture(inputs, factor=1.0), inputs, state.calendar)
 
 
 def _moments_by_row(

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 
+import numpy as np
 import pandas as pd
 
 from smc_stack.aliases import JSON, FilePath
@@ -10,6 +11,7 @@ from smc_stack.evaluation.overview import Evaluation, evaluate
 from smc_stack.notices import issue_all
 from smc_stack.portfolio.diagnostics.backtest import backtest_horizon
 from smc_stack.portfolio.diagnostics.notices import holding_alerts
+from smc_stack.portfolio.risk.covariances import covariances, origins_of
 from smc_stack.portfolio.risk.forecast import PortfolioForecast
 from smc_stack.portfolio.risk.horizon import predict_horizon
 from smc_stack.portfolio.risk.joint import NextDay
@@ -114,6 +116,46 @@ class PortfolioView:
         horizon = check_count("horizon", horizon, 1, LONGEST_HORIZON)
         return predict_horizon(self._next_day(weights), self._data.asset_stack, horizon)
 
+    def covariances(
+        self, horizon: int = 1, *, start: object = None, end: object = None, every: int = 1
+    ) -> pd.DataFrame:
+        """Return the covariance of the assets' simple returns over the next days, from every date.
+
+        Each matrix is positive definite, and uses nothing from after its origin. Nothing is
+        simulated, so the last is close to `predict().covariance` and not equal to it.
+
+        Parameters
+        ----------
+        horizon : int
+            The number of days, at most 1,000.
+        start, end : str or timestamp, optional
+            The first and the last origin.
+        every : int
+            The step between origins, from the first.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Rows (`origin`, `symbol`) and a column for each symbol, as from pandas' `ewm().cov()`.
+            An asset is NaN in its warm-up, and once it is delisted.
+
+        Examples
+        --------
+        >>> monthly = portfolio.covariances(21, every=21)
+        >>> monthly.index.names, list(monthly)
+        (FrozenList(['origin', 'symbol']), ['A', 'B'])
+        """
+        data = self._data
+        panel = data.panel
+        n_assets = len(panel.symbols)
+        return covariances(
+            panel,
+            powers=data.book.exposure(-1, np.arange(n_assets)).sensitivities[:, :n_assets],
+            prior_days=data.prior_days,
+            origins=origins_of(panel, start, end, check_count("every", every, 1)),
+            horizon=check_count("horizon", horizon, 1, LONGEST_HORIZON),
+        )
+
     def backtest_horizon(
         self, horizon: int, *, paths: int = 10_000, drift: bool = True
     ) -> HorizonBacktest:
@@ -147,7 +189,8 @@ class PortfolioView:
         ----------
         scenarios : mapping, str or path
             The scenarios by name, or a TOML file of them. `{"shock": {"SPY": -0.1}}` moves some
-            assets by simple returns, and the others by their betas to those, within limits.
+            assets by simple returns, and the others by their betas to those, within limits,
+            unless it has `"others": "unchanged"`.
             `{"start": "2020-02-19", "end": "2020-03-23"}` replays the moves between two closes.
         weights : mapping, pandas.Series, pandas.DataFrame, str or path, optional
             Weights to use in place of the portfolio's own.

@@ -35,7 +35,7 @@ class Picture(NamedTuple):
 def png(panels: Sequence[Plot], width: float = 9.5, height: float = 2.9, columns: int = 1) -> bytes:
     """Draw the panels in a grid and return the PNG's bytes, without touching pyplot's state."""
     rows = ceil(len(panels) / columns)
-    figure = Figure(figsize=(width, height * rows), layout="constrained")
+    figure = Figure(figsize=(width, height * rows), layout="tight")
     for position, draw in enumerate(panels, 1):
         ax = figure.add_subplot(rows, columns, position)
         ax.tick_params(labelsize="x-small" if columns > 1 else "small")

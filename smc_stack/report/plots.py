@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 from matplotlib import colormaps
 from matplotlib.axes import Axes
-from scipy.cluster.hierarchy import leaves_list, linkage
 from scipy.special import ndtri
 
 from smc_stack.combiners.table import Combination, combine
@@ -303,6 +302,8 @@ def correlation(matrix: pd.DataFrame, ax: Axes | None = None) -> Axes:
     --------
     >>> ax = ss.plots.correlation(portfolio.predict().correlation)
     """
+    from scipy.cluster.hierarchy import leaves_list, linkage  # slow to import
+
     ax = styled(ax, "")
     count = len(matrix)
     if count > 1:

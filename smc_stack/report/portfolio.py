@@ -4,48 +4,50 @@ from functools import partial
 
 import pandas as pd
 
-from smc_stack.aliases import JSON
+from smc_stack.containers import paired
 from smc_stack.portfolio.core import PortfolioView, data_of
-from smc_stack.portfolio.risk.forecast import PortfolioForecast
-from smc_stack.predictive.horizon import HorizonForecast
+from smc_stack.portfolio.publishing.outputs import PortfolioOutputs
+from smc_stack.portfolio.risk.attribution import Change
 from smc_stack.report import plots
 from smc_stack.report.drawing import picture
-from smc_stack.report.holdings import change_sentence, holding_rows, stress_rows
+from smc_stack.report.holdings import holding_rows, largest_rows, stress_rows
 from smc_stack.report.rendering import render_forecast
 
 _MOST_HOLDINGS = 40
+_MOST_CHANGES = 5
+_MOST_IN_TABLE = 12  # correlations of more assets are a picture
 
 
 def render(
     portfolio: PortfolioView,
-    forecast: PortfolioForecast | None,
-    summary: JSON,
-    stress: pd.DataFrame | None,
-    change: JSON | None,
-    ahead: HorizonForecast | None,
+    outputs: PortfolioOutputs,
+    change: Change | None,
     records: pd.DataFrame,
 ) -> str:
-    """Return the HTML of a portfolio's page.
-
-    `change` splits the change in its value at risk, and `records` are its published forecasts with
-    their outcomes.
-    """
+    """Return the HTML of a portfolio's page, given its published `records` with their outcomes."""
+    data = data_of(portfolio)
+    _, forecast, summary, stress, currencies, ahead, _ = outputs
     pictures = {}
-    if forecast and len(forecast.correlation) > 1:
-        draw = partial(plots.correlation, forecast.correlation)
+    correlation = forecast.correlation if forecast else pd.DataFrame()
+    if len(correlation) > _MOST_IN_TABLE:
+        draw = partial(plots.correlation, correlation)
         pictures["correlation"] = picture(draw, wide=(9.5, 6.5, 1), narrow=(4.6, 4.0, 1))
     return render_forecast(
         "portfolio.html",
         portfolio,
         summary,
         has_risks=True,
-        returns=data_of(portfolio).returns_of_next_holdings(),
+        returns=data.returns_of_next_holdings(),
         ahead=ahead,
         records=records,
         pictures=pictures,
         title="Portfolio",
         is_numeric=True,
         holdings=forecast and holding_rows(forecast.contributions, summary, _MOST_HOLDINGS),
+        currencies=currencies,
+        correlation=correlation,
         stress=None if stress is None else stress_rows(stress, summary),
-        change_sentence=change and change_sentence(change, summary),
+        since=change and change.since,
+        changes=change and largest_rows(change.parts, "total", _MOST_CHANGES),
+        last_moves=paired(data.panel.symbols, data.panel.gains[data.priced_days][-1]),
     )

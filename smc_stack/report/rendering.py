@@ -10,11 +10,12 @@ from matplotlib.ticker import PercentFormatter
 
 from smc_stack import __version__
 from smc_stack.aliases import JSON
-from smc_stack.notices import not_among, notices_in, of_severity, texts
+from smc_stack.notices import not_among, notices_in, of_severity
 from smc_stack.portfolio.core import PortfolioView
 from smc_stack.predictive.horizon import HorizonForecast
 from smc_stack.report import plots
 from smc_stack.report.drawing import BLUE, GREY, RED, Picture, Plot, picture, styled, with_legend
+from smc_stack.report.holdings import signed
 from smc_stack.report.verdicts import (
     Verdict,
     on_backtests,
@@ -39,6 +40,7 @@ from smc_stack.stack.result import Result
 
 _SHOWN_HORIZONS = [1, 2, 5, 10, 20, 60, 250]
 _MOST_BREACHES = 5
+_DAYS_A_YEAR = range(200, 367)
 
 
 def render_template(template: str, **values: object) -> str:
@@ -56,6 +58,7 @@ def render_template(template: str, **values: object) -> str:
         "outcome": outcome,
         "score": score,
         "money": money,
+        "signed": signed,
         "verdict": on_lead,
     }
     return environment.get_template(template).render(version=__version__, **values)
@@ -87,10 +90,11 @@ def render_forecast(
     is_short = position_of(summary) < 0
     pictures["weights"] = picture(partial(plots.weights, past))
     backtests: list[Verdict] = []
-    breaches = None
+    breaches = latest = None
     if has_risks:
         forecasts = past.forecasts
         breaches = _latest_breaches(forecasts, is_short)
+        latest = forecasts.iloc[-1]
         if is_short:
             backtests += on_short(forecasts)
         if forecasts["pit"].count():
@@ -110,17 +114,25 @@ def render_forecast(
         template,
         run=summary,
         ahead=ahead and ahead.sums[ahead.sums.index.isin([*_SHOWN_HORIZONS, len(ahead.sums)])],
-        alerts=texts(alerts),
-        notes=texts(not_among(of_severity("note", notices), alerts)),
+        alerts=alerts,
+        notes=not_among(of_severity("note", notices), alerts),
+        step=_step_of(summary),
+        in_percent=is_in_percent(summary),
+        latest=latest,
         next_time=spoken_time(summary["next_time"]),
         is_short=is_short,
-        risks=risk_sentences(summary),
+        risks=risk_sentences(summary, with_losses=False),
         breaches=breaches,
         backtests=backtests,
         published_tests=[] if records is None else list(on_published(records)),
         pictures=pictures,
         **values,
     )
+
+
+def _step_of(summary: JSON) -> str:
+    """Return the word for one row."""
+    return "day" if summary.get("steps_per_year") in _DAYS_A_YEAR else "step"
 
 
 def _in_units(draw: Plot, summary: JSON) -> Picture:
@@ -130,23 +142,16 @@ def _in_units(draw: Plot, summary: JSON) -> Picture:
         if is_in_percent(summary):
             ax.yaxis.set_major_formatter(PercentFormatter(1))
         draw(ax)
+        for axis_label in (ax.xaxis.label, ax.yaxis.label):
+            axis_label.set_text(axis_label.get_text().replace("step", _step_of(summary)))
 
     return picture(panel)
 
 
-def _latest_breaches(forecasts: pd.DataFrame, is_short: bool) -> list[tuple[object, ...]]:
-    """Return the latest outcomes beyond the 95% value at risk, newest first.
-
-    Each has its time, the outcome, the 95% and 99% values at risk, and the furthest level that was
-    breached. A short position's are in the upper tail.
-    """
-    sign, near, far = (-1, "q95", "q99") if is_short else (1, "q05", "q01")
-    breaches = forecasts[sign * forecasts["observed"] < sign * forecasts[near]]
-    latest = breaches[["observed", near, far]].tail(_MOST_BREACHES)
-    return [
-        (label(time), observed, var95, var99, "99%" if sign * observed < sign * var99 else "95%")
-        for time, observed, var95, var99 in latest[::-1].itertuples()
-    ]
+def _latest_breaches(forecasts: pd.DataFrame, is_short: bool) -> pd.DataFrame:
+    """Return the latest rows beyond the 95% value at risk, which for a short is the upper tail."""
+    breaches = forecasts.query("observed > q95" if is_short else "observed < q05")
+    return breaches.tail(_MOST_BREACHES).rename(index=label)
 
 
 def _term_structure(

@@ -30,9 +30,9 @@ def score(value: float) -> str:
     return "-inf" if value == -inf else number(value, ".4f")
 
 
-def money(value: float | None) -> str:
-    """Format an amount of money, in whole units from 1,000 and to four digits below that."""
-    return number(value, ",.0f" if abs(_or_nan(value)) >= 1000 else ".4g")
+def money(value: float | None, beside: float = 0) -> str:
+    """Format money in whole units if it, or an amount `beside` it, reaches 1,000."""
+    return number(value, "z,.0f" if max(abs(_or_nan(value)), abs(beside)) >= 1000 else "z.4g")
 
 
 def _is_in_money(summary: JSON) -> bool:
@@ -69,14 +69,14 @@ def position_of(summary: JSON) -> float:
     return summary.get("position", {}).get("amount", 0)
 
 
-def risk_sentences(summary: JSON) -> Iterator[str]:
+def risk_sentences(summary: JSON, with_losses: bool = True) -> Iterator[str]:
     """Yield sentences on the annualised volatility, a position's losses and a horizon's drift."""
     if "annualised_volatility" in summary:
         yield (
             f"The annualised volatility is {amount(summary['annualised_volatility'], summary)}, at "
             f"{summary['steps_per_year']:,} steps a year."
         )
-    if position := position_of(summary):
+    if with_losses and (position := position_of(summary)):
         if position < 0:
             holding = f"a short position of {money(-position)}, from the upper tail"
         else:
@@ -85,7 +85,7 @@ def risk_sentences(summary: JSON) -> Iterator[str]:
         yield f"Losses of {holding}: {_listed_losses(summary['position'])}."
     horizon = summary.get("horizon")
     if horizon and horizon["steps"] > 1:
-        if "position" in horizon:
+        if with_losses and "position" in horizon:
             yield f"Over {horizon['steps']} steps: {_listed_losses(horizon['position'])}."
         yield _drift_sentence(horizon, summary)
 

@@ -190,7 +190,13 @@ def test_one_new_row_inherits_the_decimal_mark(start, cli):
 
 def test_a_skipped_weekday_draws_a_warning(start, update):
     start(CLOSE[:70])
-    assert "lacks those rows" in update(CLOSE[71:]).err
+    assert "If the market was open between" in update(CLOSE[71:]).err
+
+
+def test_new_rows_after_a_holiday_like_an_earlier_one_draw_none(start, update):
+    start(CLOSE[:70].drop(CLOSE.index[40]))
+    assert update(CLOSE[71:75], "--strict").status == 0
+    assert update(CLOSE[77:], "--strict").status == 3
 
 
 def test_replacing_a_run_from_python_forgets_its_source(start, cli):

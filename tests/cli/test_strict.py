@@ -11,6 +11,7 @@ import typer
 import smc_stack as ss
 from cli.test_commands import findings, summary
 from smc_stack.cli import console
+from smc_stack.cli.flags import StrictFlags
 from smc_stack.notices import Notice
 
 PRICES = (100 * np.exp(ss.sp500().cumsum())).round(4).rename("close")[:200]
@@ -35,11 +36,11 @@ def test_a_repeat_is_known_by_its_code_and_subject_and_not_by_its_words(capsys):
     console.show_warning(Notice.warning("possible_split", "It halves.", "2020-01-02"))
     reworded = Notice.alert("possible_split", "In other words.", "2020-01-02")
     another = Notice.alert("possible_split", "It halves.", "2021-01-04")
-    console.exit_if_alerted(False, [reworded, another])
-    assert capsys.readouterr().err == "Warning: It halves.\nAlert: It halves.\n"
-    console.exit_if_alerted(True, [reworded.as_note()])
+    console.exit_if_alerted(StrictFlags(), [reworded, another])
+    assert capsys.readouterr().err == "Warning: It halves.\nAlert: It halves. [possible_split]\n"
+    console.exit_if_alerted(StrictFlags(strict=True), [reworded.as_note()])
     with pytest.raises(typer.Exit):
-        console.exit_if_alerted(True, [reworded])
+        console.exit_if_alerted(StrictFlags(strict=True), [reworded])
 
 
 def test_a_clean_run_passes_and_so_does_its_repeat(cli):
@@ -115,7 +116,7 @@ def test_prices_read_as_returns_are_an_alert_at_the_top_of_the_page(start, cli):
     assert cli("update", "run", "--strict", "--report").status == 3
     page = Path("run/report.html").read_text()
     assert codes() == ["looks_like_prices"] and page.count("look like prices") == 1
-    assert page.index("Alert:</strong> The observations look like") < page.index('class="cards"')
+    assert page.index("Alert:</strong> The observations look like") < page.index("What changed")
 
 
 def test_prices_that_end_in_zeros_are_an_alert(start, cli):

@@ -146,7 +146,7 @@ def test_a_ragged_universe_is_forecast_and_described(command):
     assert forecasts.loc["2020-03-25", "observed"] == pytest.approx(
         simple.loc["2020-03-25", list("ACDE")].mean()
     )
-    assert Path("book/report.html").read_text().count("<picture>") == 5
+    assert Path("book/report.html").read_text().count("<picture>") == 4
 
 
 def test_a_copy_is_its_original():

@@ -114,6 +114,7 @@ def test_a_huge_shock_scales_the_others_with_it():
         ({"shock": {"A": "much"}}, "The shock to A"),
         ({"shocks": {"A": -0.1}}, "Unknown key 'shocks'"),
         ({"start": "2024-03-01"}, "Give shock"),
+        ({"shock": {"A": -0.1}, "others": "flat"}, "Unknown value of others 'flat'"),
         ({"start": "1/3/2024", "end": "2024-04-01"}, "is no date"),
         ({"start": "2024-03-01", "end": "2024-02-01"}, "must end after"),
         ({"start": "2008-09-01", "end": "2024-02-01"}, "no price at the start"),

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from cli.test_commands import TABLES
-from helpers import assert_same_rows, contents, run_here
+from helpers import assert_same_rows, contents
 from hypothesis import given
 from hypothesis import strategies as st
 from saved.test_copies_and_failures import python
@@ -20,7 +20,7 @@ from saved.test_copies_and_failures import python
 import smc_stack as ss
 from smc_stack.evaluation.tally import Risks, Scores
 from smc_stack.runs.many import batch, panel
-from smc_stack.runs.many.workers import Pool
+from smc_stack.runs.many.workers import Pool, run_here
 from smc_stack.saved import blocks
 from smc_stack.saved.folder import Folder, opened
 

@@ -8,14 +8,14 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import ROOT, run_here
+from helpers import ROOT
 
 import smc_stack as ss
 from smc_stack.evaluation.next_time import next_time_of
 from smc_stack.predictive.levels import RISK_COLUMNS
 from smc_stack.report import verdicts
 from smc_stack.runs.many import batch
-from smc_stack.runs.many.workers import Pool
+from smc_stack.runs.many.workers import Pool, run_here
 from smc_stack.saved import published
 from smc_stack.saved.contents import Overlay
 from smc_stack.saved.published import PUBLISHED
@@ -121,7 +121,7 @@ def test_the_page_leads_with_the_date_and_money_and_tests_the_record(start, upda
     assert f"The published 99% value at risk was breached {falls} times" in page
     assert "<h1>run: forecast for Monday 13 July 2015</h1>" in page and DAYS[-1] == "2015-07-10"
     money = f"<strong>{json.loads(summary)['position']['var99']:,.0f}</strong>"
-    order = [money, "99% VaR, 5 steps", "1% value at risk", "Latest breaches", "What was published"]
+    order = [money, "5 days", "What changed", "Latest breaches", "What was published"]
     assert sorted(order, key=page.index) == order
     forecasts = pd.read_csv("run/forecasts.csv").query("observed > q95")
     assert page.split("<tr><td>2015")[1].startswith(forecasts["time"].iloc[-1][4:])

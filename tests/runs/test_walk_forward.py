@@ -11,12 +11,13 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
-from helpers import ROOT, contents, run_here
+from helpers import ROOT, contents
 from pandas.testing import assert_frame_equal
 
 import smc_stack as ss
 from smc_stack.progress import progress_bar
 from smc_stack.runs.many import workers
+from smc_stack.runs.many.workers import run_here
 
 pytestmark = pytest.mark.usefixtures("workers_in_this_process")
 

@@ -6,6 +6,7 @@ so the joint density of the returns is the product of the assets' own densities 
 """
 
 from collections.abc import Iterator, Mapping, Sequence
+from functools import lru_cache
 from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
@@ -220,16 +221,18 @@ def with_block(whole: np.ndarray, block: np.ndarray, assets: np.ndarray) -> np.n
     """
     among = np.ix_(assets, assets)
     result = whole.copy()
-    result[:, assets] = whole[:, assets] @ _power(whole[among], -0.5) @ _power(block, 0.5)
+    result[:, assets] = (
+        whole[:, assets] @ matrix_power(whole[among], -0.5) @ matrix_power(block, 0.5)
+    )
     result[assets] = result[:, assets].T
     result[among] = block
     return result
 
 
-def _power(matrix: np.ndarray, exponent: float) -> np.ndarray:
+def matrix_power(matrix: np.ndarray, exponent: float) -> np.ndarray:
     """Return a power of a symmetric matrix, which may be singular."""
     values, vectors = eigh(matrix)
-    is_kept = values > 1e-12
+    is_kept = values > 1e-12 * values.max()
     vectors = vectors[:, is_kept]
     return (vectors * values[is_kept] ** exponent) @ vectors.T
 
@@ -249,6 +252,12 @@ def cholesky_of(copula: StudentCopula, assets: np.ndarray | list[int]) -> np.nda
         ) from None
 
 
+@lru_cache(maxsize=4)  # the experts all ask for the same, and it is slow
+def _t_shocks(degrees: tuple[float, ...], pit: tuple[float, ...]) -> np.ndarray:
+    """Return the t variates at these PITs, shape (n_assets, n_degrees)."""
+    return stdtrit(degrees, np.reshape(pit, (-1, 1)))
+
+
 def log_densities(
     root: np.ndarray, degrees: np.ndarray, pit: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -258,7 +267,7 @@ def log_densities(
     density is that of the multivariate t, over the product of its marginal densities.
     """
     n_assets = len(pit)
-    shocks = stdtrit(degrees, pit[:, None])  # shape (n_assets, n_degrees)
+    shocks = _t_shocks(tuple(degrees), tuple(pit.tolist()))
     distances = np.sum(solve_triangular(root, shocks, lower=True, check_finite=False) ** 2, axis=0)
     log_gamma = gammaln(degrees / 2)
     constant = gammaln((degrees + n_assets) / 2) - log_gamma - np.log(np.diag(root)).sum()

@@ -17,6 +17,7 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.linalg import LinAlgError, cholesky, eigh, norm
+from scipy.linalg import cho_factor
 from scipy.special import stdtrit
 
 from smc_stack.aliases import PyTree
@@ -227,7 +228,7 @@ class MovingCorrelation:
 
         settled, common, least_eigenvalue = _shrunk(slow, self.prior_days * is_seen.sum())
         if has_gaps:
-            settled = _positive_definite(settled, least_eigenvalue / 2)
+            settled = positive_definite(settled, least_eigenvalue / 2)
 
         factor = np.zeros(len(focus))
         factor[is_seen] = _towards_main_factor(settled, state.factor[is_seen])
@@ -240,7 +241,7 @@ class MovingCorrelation:
         blend = scaled + fast_shares * (fast.correlation() - scaled)
         np.fill_diagonal(blend, 1.0)
         if has_gaps:
-            blend = _positive_definite(blend, least_eigenvalue / 20)
+            blend = positive_definite(blend, least_eigenvalue / 20)
         return state._replace(
             factor=factor,
             settled=_with_newcomers(settled, is_seen, common),
@@ -304,13 +305,14 @@ def _shrunk(sums: PairSums, prior_days: float) -> tuple[np.ndarray, float, float
     return shrunk, common, least
 
 
-def _positive_definite(matrix: np.ndarray, least: float) -> np.ndarray:
+def positive_definite(matrix: np.ndarray, least: float) -> np.ndarray:
     """Return a correlation matrix whose eigenvalues below `least` are reflected above it.
 
     One that was far below shows that the estimate is uncertain, so it is moved far above.
     """
     try:
-        cholesky(matrix - least * np.eye(len(matrix)))
+        # Single precision is enough to tell, and takes half the time.
+        cho_factor((matrix - least * np.eye(len(matrix))).astype(np.float32).T, check_finite=False)
     except LinAlgError:
         values, vectors = eigh(matrix)
         return unit_diagonal((vectors * (least + abs(values - least))) @ vectors.T)

@@ -4,6 +4,7 @@ from collections.abc import Iterator, Mapping
 from itertools import compress
 
 import numpy as np
+import pandas as pd
 
 from smc_stack.aliases import JSON
 from smc_stack.containers import not_in
@@ -15,10 +16,12 @@ from smc_stack.portfolio.inputs.holdings import Holdings
 from smc_stack.portfolio.inputs.panel import LONGEST_PAUSE, AssetPanel
 from smc_stack.portfolio.state.data import PortfolioData
 from smc_stack.reading.holdings.words import is_cash_name
-from smc_stack.series import label
+from smc_stack.series import days_of, label
 
 _MOST_NAMED = 8
 _LOW_SHARE = 0.7  # of the listed assets that trade on a typical row
+_OLD_DAYS = 35  # holdings that are renewed every month are never so old
+_LARGE_HOLDING = 0.02  # of all that is held
 _LATE_DAYS = 5  # a price that is missing for longer is stale
 
 
@@ -103,7 +106,11 @@ def notes_of(data: PortfolioData, assets: Mapping[str, JSON]) -> Iterator[Notice
     yield from _irregular_assets(data, assets)
     yield from _about_days(data)
     yield from _about_holdings(data)
-    for symbol, facts in zip(data.panel.symbols, data.panel.facts, strict=True):
+    sizes = abs(data.book.weights[-1])
+    for symbol, facts, size in zip(data.panel.symbols, data.panel.facts, sizes, strict=False):
+        for note in facts.notices:
+            if note.code == "report_guessed" and size > _LARGE_HOLDING * sizes.sum():
+                yield note.of_series(symbol)
         for name, why in facts.failures.items():
             yield Notice.note("expert_failed", f"its expert {name!r} {why}.", name).of_series(
                 symbol
@@ -126,8 +133,7 @@ _IRREGULARITIES = {
 def _irregular_assets(data: PortfolioData, assets: Mapping[str, JSON]) -> Iterator[Notice]:
     """Yield a note for each kind of irregularity, which names the first few assets that have it."""
     panel = data.panel
-    first_rows = panel.scored.argmax(axis=0)
-    is_late = first_rows > panel.scored.any(axis=1).argmax()
+    is_late = panel.traded.argmax(axis=0) > _LATE_DAYS  # and not just closed on the first days
     remarks = {}
     for asset, (symbol, details) in enumerate(assets.items()):
         last = f"last {details['last']}"
@@ -174,8 +180,15 @@ def _about_days(data: PortfolioData) -> Iterator[Notice]:
 
 
 def _about_holdings(data: PortfolioData) -> Iterator[Notice]:
-    """Yield notes of what is taken as cash, and of quantities that lack their traded prices."""
+    """Yield notes of old holdings, of cash, and of quantities that lack their traded prices."""
     holdings = data.holdings
+    date = holdings.last_date
+    if date and data.panel.days[-1] - days_of(pd.DatetimeIndex([date]))[0] > _OLD_DAYS:
+        yield Notice.note(
+            "holdings_old",
+            f"The holdings are dated {date}, over a month before the last prices. If there have "
+            "been trades since, give newer ones.",
+        )
     cash = not_in(holdings.cash(data.panel.symbols), data.book.symbols)
     if cash:
         yield Notice.note("taken_as_cash", f"Taken as cash, which has no risk: {', '.join(cash)}.")

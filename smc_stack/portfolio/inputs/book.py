@@ -76,6 +76,8 @@ class Book:
     """The amount of money of which the weights are shares, if the holdings give one."""
     is_equal: bool = False
     """Whether it holds whatever is listed, in equal parts."""
+    net_weight: float = 1.0
+    """The next day's longs less its shorts, with all cash."""
 
     @cached_property
     def needed(self) -> np.ndarray:

@@ -13,7 +13,7 @@ from smc_stack.containers import also_in, not_in, present_entries
 from smc_stack.currencies import unit_of
 from smc_stack.errors import InputError, unknown
 from smc_stack.notices import Notice
-from smc_stack.portfolio.inputs.book import Book
+from smc_stack.portfolio.inputs.book import Book, net
 from smc_stack.portfolio.inputs.currencies import Conversion, conversion
 from smc_stack.portfolio.inputs.dating import amounts_by_day
 from smc_stack.portfolio.inputs.panel import AssetPanel
@@ -21,7 +21,7 @@ from smc_stack.portfolio.inputs.shares import in_latest_shares, traded_prices
 from smc_stack.reading.holdings.amounts import HoldingsTable
 from smc_stack.reading.holdings.positions import read_holdings
 from smc_stack.reading.holdings.words import is_cash_name
-from smc_stack.series import has_dates
+from smc_stack.series import has_dates, label
 
 # Two prices this far apart differ by a split or a unit, more likely than by news.
 _OTHER_SCALE = 1.8
@@ -73,6 +73,11 @@ class Holdings(NamedTuple):
         """The date of the first holdings, or None if they have no dates."""
         dates = self._given.amounts.index
         return dates[0] if has_dates(dates) else None
+
+    @property
+    def last_date(self) -> str | None:
+        """The date of the latest holdings, if they have one."""
+        return label(self._given.amounts.index[-1]) if self.first_date else self._given.as_of
 
     @property
     def is_in_money(self) -> bool:
@@ -181,20 +186,24 @@ class Holdings(NamedTuple):
                 is_rate[asset] = True
         if self.table:
             weights, position = self._weights(self.table, panel)
+            net_weight = float(net(weights[-1]))
             table = pd.DataFrame(weights, columns=self.named)
             weights = np.ascontiguousarray(table.reindex(columns=symbols, fill_value=0.0))
             if not weights.any():
                 raise InputError("Only cash is held, so there is no risk to forecast.")
         else:
+            powers[:, is_rate] = np.diag(is_rate)[:, is_rate]  # a rate itself is not converted
             is_held = panel.listed & ~is_rate
             weights = is_held / is_held.sum(axis=1, keepdims=True).clip(min=1)
             position = None
+            net_weight = 1.0
         return Book(
             symbols=symbols,
             weights=weights,
             powers=powers if is_rate.any() else None,
             position=position or None,
             is_equal=not self.table,
+            net_weight=net_weight,
         )
 
     def _weights(self, table: HoldingsTable, panel: AssetPanel) -> tuple[np.ndarray, float | None]:
@@ -217,6 +226,12 @@ class Holdings(NamedTuple):
             return amounts, None
         any_held = self.named.index(self.held[0])  # the values behind a position share a currency
         return amounts, table.position * float(self._unit_values(table, panel)[-1, any_held])
+
+    def rate_powers(self, panel: AssetPanel) -> pd.DataFrame:
+        """Return the power of each asset's price in the value of each foreign currency held."""
+        codes = {unit_of(code).currency for code in self.currencies(panel).values()}
+        rates = {code: self._rates(code, panel) for code in sorted(codes - {self.base})}
+        return pd.DataFrame(rates, range(len(panel.symbols)), dtype=float).fillna(0.0)
 
     def _rates(self, code: str, panel: AssetPanel) -> Conversion:
         """Return the rates that convert a currency to the base, if both are known."""

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.special import stdtr, stdtrit
+from scipy.special import ndtri, stdtr, stdtrit
 
 from smc_stack.arrays import nans, not_nan
 from smc_stack.compute import running_sum
@@ -196,6 +196,11 @@ class AssetPanel:
         return days_of(self.time)
 
     @cached_property
+    def spreads(self) -> np.ndarray:
+        """Each forecast's volatility as its 5% and 95% quantiles imply it, which always exists."""
+        return _central_range(self.summaries) / (2 * ndtri(0.95))
+
+    @cached_property
     def zero_runs(self) -> np.ndarray:
         """How many of each asset's returns in a row have been zero, up to each day."""
         zeros = (self.y == 0).cumsum(axis=0)
@@ -240,8 +245,7 @@ class AssetPanel:
         for position in np.flatnonzero(~is_scored):
             past = self.y[:row, assets[position]]
             past = past[not_nan(past)]
-            quantiles = summaries[is_scored, 2:]
-            widest = np.ptp(quantiles[:, np.isin(QUANTILE_GRID, (0.05, 0.95))], axis=1).max()
+            widest = _central_range(summaries[is_scored]).max()
             size = np.sqrt((past @ past + 2 * (widest / 3) ** 2) / (len(past) + 2))
             summaries[position] = 0, size, *(size * stdtrit(4, QUANTILE_GRID) / np.sqrt(2))
         return summaries
@@ -294,6 +298,11 @@ class AssetPanel:
         days = pd.date_range(last, periods=7 * count + 1)[1:]
         days = days[trades[days.day_of_week].any(axis=1)][:count]
         return days, trades[days.day_of_week]
+
+
+def _central_range(summaries: np.ndarray) -> np.ndarray:
+    """Return the distance from each forecast's 5% quantile to its 95% quantile."""
+    return np.ptp(summaries[..., 2 + QUANTILE_GRID.searchsorted([0.049, 0.949])], axis=-1)
 
 
 def _on_local_dates(times: dict[str, pd.Index]) -> dict[str, pd.Index]:

@@ -14,6 +14,7 @@ from smc_stack.evaluation.next_time import next_time_of
 from smc_stack.notices import Notice, warn
 from smc_stack.portfolio.core import PortfolioView, data_of
 from smc_stack.portfolio.diagnostics.notices import alerts_of, notes_of
+from smc_stack.portfolio.inputs.holdings import Holdings
 from smc_stack.portfolio.risk.forecast import PortfolioForecast
 from smc_stack.portfolio.risk.horizon import predict_horizon
 from smc_stack.portfolio.risk.joint import NextDay
@@ -33,6 +34,7 @@ class PortfolioOutputs(NamedTuple):
     forecast: PortfolioForecast | None
     summary: JSON
     stress: pd.DataFrame | None
+    currencies: pd.DataFrame | None
     horizon: HorizonForecast | None
     tables: dict[str, bytes]
     """The contents of its CSV files, by file name."""
@@ -51,7 +53,7 @@ def outputs_of(
         f"{name}.csv": to_csv(getattr(portfolio, name))
         for name in ("log_scores", "weights", "forecasts")
     }
-    day = forecast = stress = None
+    day = forecast = stress = currencies = None
     try:
         day = data.next_day(data.book)
     except InputError as error:
@@ -61,8 +63,12 @@ def outputs_of(
         forecast = PortfolioForecast(day, data.joint_beside)
         for name in ("covariance", "correlation", "contributions"):
             tables[f"{name}.csv"] = to_csv(getattr(forecast, name), "symbol")
+        if data.holdings.base:
+            currencies = _by_currency(day, data.holdings, position)
+            tables["currencies.csv"] = to_csv(currencies, "currency")
         if position:
-            outlook.losses = forecast.losses(position).to_dict()
+            net_value = position * data.book.net_weight
+            outlook.losses = {**forecast.losses(position), "net_value": net_value}
         if horizon := flags["horizon"]:
             outlook.simulated = predict_horizon(day, data.asset_stack, horizon)
         if scenarios:
@@ -70,8 +76,21 @@ def outputs_of(
             tables["stress.csv"] = to_csv(stress, "scenario")
     summary = _summary(portfolio, day, stress, outlook, notices)
     return PortfolioOutputs(
-        day, forecast, summary, stress, outlook.horizon, tables | outlook.files()
+        day, forecast, summary, stress, currencies, outlook.horizon, tables | outlook.files()
     )
+
+
+def _by_currency(day: NextDay, holdings: Holdings, position: float | None) -> pd.DataFrame:
+    """Return each currency's net exposure, and the parts of the risk that its rate's moves make."""
+    powers = holdings.rate_powers(day.panel).loc[day.joint.assets]
+    # From the loadings on the rates, so that a rate that is itself held counts as a hedge.
+    exposures = np.linalg.pinv(powers) @ day.book.exposure(-1).loadings
+    table = (powers * exposures).T @ day.marginal_risks.loc[day.joint.assets]
+    table.insert(0, "exposure", exposures)
+    table.loc[holdings.base] = 0.0
+    table.loc[holdings.base, "exposure"] = day.book.net_weight - exposures.sum()
+    table["exposure"] *= position or 1
+    return table + 0.0  # no negative zeros
 
 
 def _position(stated: float | None, worth: float | None) -> float | None:
@@ -143,8 +162,7 @@ def _about_next_day(data: PortfolioData, day: NextDay | None) -> Iterator[Notice
         yield Notice.note(
             "of_gross_value",
             f"Weights and percentages are shares of the gross value, {data.book.position:,.0f}, in "
-            "which shorts and borrowed cash count as positive. The account's net value is less. "
-            "Losses in money need no adjustment.",
+            "which shorts and borrowed cash count as positive. Losses in money need no adjustment.",
         )
 
 

@@ -13,7 +13,6 @@ from smc_stack.portfolio.risk.joint import JointForecast, NextDay, to_correlatio
 from smc_stack.predictive.curves import Curves
 from smc_stack.predictive.distribution import BaseForecast
 from smc_stack.predictive.gains import checked_amount, losses
-from smc_stack.predictive.levels import risks_at
 from smc_stack.predictive.statistics import cdf
 
 
@@ -83,15 +82,8 @@ class PortfolioForecast(BaseForecast):
 
         The parts add up to the portfolio's numbers. One with the opposite sign is a hedge.
         """
-        day = self._day
-        weights = day.weights
-        # An infinite volatility has no parts, and those of an exact hedge are zero.
-        divisor = np.nan if np.isinf(day.volatility) else day.volatility or np.inf
-        parts = {"weight": weights, "volatility": day.covariances / divisor}
-        for name, risk in risks_at(self._levels).items():
-            if risk.is_shortfall:
-                parts[name] = weights * day.scenarios.tail_means(weights, risk.level)
-        table = pd.DataFrame(parts, day.exposure.holdings)
+        table = self._day.marginal_risks.mul(self._day.weights, axis=0)
+        table.insert(0, "weight", self._day.weights)
         table = table.reindex(self._exposure.holdings, fill_value=0.0)
         return table.set_axis(self._symbols) + 0.0  # no negative zeros
 

@@ -12,24 +12,25 @@ import numpy as np
 import pandas as pd
 
 from smc_stack.arrays import all_finite
-from smc_stack.compute import derive_seed, thread_map
+from smc_stack.compute import derive_seed
 from smc_stack.errors import InputError, errors_about
 from smc_stack.notices import warn
 from smc_stack.portfolio.inputs.book import Exposure, log_growth
+from smc_stack.portfolio.inputs.panel import AssetPanel
 from smc_stack.portfolio.risk.joint import NextDay
 from smc_stack.portfolio.risk.marginals import Marginals
 from smc_stack.predictive.curves import Curves
 from smc_stack.predictive.distribution import summary_of
-from smc_stack.predictive.horizon import HorizonForecast, HorizonTotal, describe
+from smc_stack.predictive.horizon import BATCH, HorizonForecast, HorizonTotal, describe
 from smc_stack.predictive.levels import QUANTILE_GRID, Risk
 from smc_stack.stack import forecasting
 from smc_stack.stack.learning.spec import StackData
 
-_PATHS = 40_000  # simulated for each asset
+_PATHS = 40_000  # for an asset that has all the risk
 _SCENARIOS = 2**13  # drawn from the copulas for each day and each total
 _DRAWS = 10_000  # of the whole horizon's total, for users
 _QUANTILES = {str(level): Risk(level, is_shortfall=False) for level in QUANTILE_GRID.tolist()}
-_PERSISTENCE = 0.97  # of a day's surprise in volatility, as is usual for daily returns
+PERSISTENCE = 0.97  # of a day's surprise in volatility or correlation, as is usual for daily data
 _LAG_ROWS = 1500
 
 
@@ -39,6 +40,15 @@ class _BookGain(NamedTuple):
     curves: Curves
     draws: Callable[[], np.ndarray]
     """Returns equally likely draws of it."""
+
+
+def check_can_compound(panel: AssetPanel, horizon: int) -> None:
+    """Refuse a horizon of several days on simple returns."""
+    if panel.return_type == "simple" and horizon > 1:
+        raise InputError(
+            "Simple returns do not add up over days, so a portfolio's horizon needs log returns. "
+            "Give prices, and leave out --return-type simple."
+        )
 
 
 def predict_horizon(
@@ -82,25 +92,25 @@ def _gains_ahead(
     The first gives the book's gain on that day, and the second its gain from now to that day's end.
     """
     panel = day.panel
-    if panel.return_type == "simple" and horizon > 1:
-        raise InputError(
-            "Simple returns do not add up over days, so a portfolio's horizon needs log returns. "
-            "Give prices, and leave out --return-type simple."
-        )
+    check_can_compound(panel, horizon)
     assets = day.joint.assets
     exposure = day.book.exposure(-1)
     _, is_open = panel.coming_days(assets, horizon)  # shape (horizon, n_assets)
     # A frozen price keeps its earlier risk over the whole horizon.
     with np.errstate(invalid="ignore"):
         widening = np.fmax(panel.next_summaries(assets)[:, 1] / panel.summaries[-1, assets, 1], 1)
+    # An asset's error counts by its share of the risk, so one with a small share needs few paths.
+    risks = abs(exposure.loadings) * day.joint.sizes
+    batches = np.round(paths / BATCH * (risks / (risks.sum() or 1)) ** 2).clip(min=1)
 
     def summaries_of(position: int) -> np.ndarray:
         symbol = panel.symbols[assets[position]]
+        count = min(BATCH * int(batches[position]), paths)
         with errors_about(symbol):
-            return _simulated(asset_stack(symbol), is_open[:, position], paths) * widening[position]
+            return _simulated(asset_stack(symbol), is_open[:, position], count) * widening[position]
 
     # Each has shape (horizon, n_assets, width).
-    daily, totals = np.stack(thread_map(summaries_of, range(len(assets))), axis=2)
+    daily, totals = np.stack([*map(summaries_of, range(len(assets)))], axis=2)
     scales = _daily_scales(day, horizon)
     lag = _cross_autocorrelation(day, exposure.loadings * is_open, daily, totals)
 
@@ -199,4 +209,4 @@ def _daily_scales(day: NextDay, horizon: int) -> np.ndarray:
         first_scale = day.volatility / copula_volatility
     # What the direct forecast says of a hedge lasts. What it says of today's volatility fades.
     lasting = max(2 * day.direct.weight - 1, 0.0) if day.direct else 0.0
-    return first_scale ** (lasting + (1 - lasting) * _PERSISTENCE ** np.arange(horizon))
+    return first_scale ** (lasting + (1 - lasting) * PERSISTENCE ** np.arange(horizon))

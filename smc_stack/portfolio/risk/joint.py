@@ -6,6 +6,7 @@ from math import sqrt
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from smc_stack.arrays import has_nan, submatrix
 from smc_stack.errors import InputError
@@ -21,6 +22,7 @@ from smc_stack.portfolio.risk.direct import Direct, DirectForecaster
 from smc_stack.portfolio.risk.marginals import Marginals, lacks_quantiles
 from smc_stack.portfolio.risk.scenarios import Copulas, Scenarios
 from smc_stack.predictive.curves import Curves
+from smc_stack.predictive.levels import risks_at
 
 
 class JointForecast:
@@ -169,9 +171,20 @@ class NextDay:
 
     @cached_property
     def covariances(self) -> np.ndarray:
-        """Each weighted holding's covariance with the book. They sum to its variance."""
+        """Each holding's covariance with the book."""
         _, covariance = self.moments(self.joint)
-        return self.weights * (covariance @ self.weights)
+        return covariance @ self.weights
+
+    @cached_property
+    def marginal_risks(self) -> pd.DataFrame:
+        """What a unit of weight in each holding or rate adds to the volatility and shortfalls."""
+        # An infinite volatility has no parts, and those of an exact hedge are zero.
+        divisor = np.nan if np.isinf(self.volatility) else self.volatility or np.inf
+        risks = {"volatility": self.covariances / divisor}
+        for name, risk in risks_at(self.levels).items():
+            if risk.is_shortfall:
+                risks[name] = self.scenarios.tail_means(self.weights, risk.level)
+        return pd.DataFrame(risks, self.exposure.holdings)
 
     @cached_property
     def mean(self) -> float:
@@ -185,7 +198,7 @@ class NextDay:
         if not self.joint.has_variance[self._is_exposed].all():
             return np.inf
         is_exact_hedge = self.direct and not self.direct.volatility
-        return 0.0 if is_exact_hedge else sqrt(max(self.covariances.sum(), 0.0))
+        return 0.0 if is_exact_hedge else sqrt(max(self.weights @ self.covariances, 0.0))
 
     @cached_property
     def unblended(self) -> Scenarios:

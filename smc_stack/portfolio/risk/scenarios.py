@@ -25,6 +25,7 @@ from smc_stack.portfolio.risk.strata import places_of, strata_of, uniform_places
 from smc_stack.predictive.curves import Curves
 
 _LEAST_WEIGHT = 1e-3  # a copula with less weight in the mixture gets no scenarios
+_MANY_ASSETS = 125
 _PLAIN_DRAWS = 8  # random draws that replace each stratum, for a copula that can only be sampled
 
 
@@ -86,7 +87,9 @@ class Copulas(NamedTuple):
 
     def curves(self, exposure: Exposure, marginals: Marginals, direct: Direct | None) -> Curves:
         """Return the distribution of a portfolio's gain, blended with any direct forecast."""
-        scenarios = self.draw(exposure.assets, marginals, exposure.loadings)
+        # Among many assets the random directions average out, so fewer scenarios do as well.
+        size = self.size // ceil(len(exposure.assets) / _MANY_ASSETS)
+        scenarios = self._replace(size=size).draw(exposure.assets, marginals, exposure.loadings)
         returns = exposure.total(scenarios.gains)
         mean, variance = scenarios.moments(exposure.loadings, marginals)
         if direct:

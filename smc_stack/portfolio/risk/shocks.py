@@ -1,6 +1,6 @@
 """How a shock to some assets spreads to the others, in a stress test."""
 
-from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
 from numpy.linalg import solve
@@ -9,22 +9,29 @@ from scipy.special import ndtri
 from smc_stack.arrays import nan_where, not_nan
 from smc_stack.errors import InputError
 from smc_stack.portfolio.inputs.panel import AssetPanel
-from smc_stack.predictive.levels import QUANTILE_GRID
 
-_HALF_LIFE = 250  # in days; long, so that one more day hardly moves a response
+_HALF_LIFE = 500  # in days; long, so that one more day hardly moves a response
 _ORDINARY_MOVE = 3.0  # in standard deviations; any correlation passes on this much of a shock
 _MARKET_CRASH = 25.0  # about the S&P 500's fall of 19 October 1987; a sure one passes on this much
-_CHANCE_TO_SURE = (3.0, 5.0)  # the t statistics of a correlation between which trust in it grows
+_CHANCE_TO_SURE = (3.0, 7.0)  # the t statistics of a correlation between which trust in it grows
 
 
-def shocked_gains(shock: Mapping[str, float], panel: AssetPanel, held: np.ndarray) -> np.ndarray:
-    """Return the gains of the `held` assets, given those of some assets by symbol.
+class Shock(NamedTuple):
+    """A move of some assets."""
 
-    Each is regressed on the shocked assets. The regression is of the normal scores of past PITs, so
-    that neither a bad price nor a volatile week decides it.
+    gains: dict[str, float]
+    """By symbol."""
+    others_follow: bool
+
+
+def shocked_gains(shock: Shock, panel: AssetPanel, held: np.ndarray) -> np.ndarray:
+    """Return the gains of the `held` assets after a shock.
+
+    One that follows is regressed on the shocked assets. The regression is of the normal scores of
+    past PITs, so that neither a bad price nor a volatile week decides it.
     """
-    shocked = [panel.symbols.index(symbol) for symbol in shock]
-    moves = np.array(list(shock.values()))
+    shocked = [panel.symbols.index(symbol) for symbol in shock.gains]
+    moves = np.array(list(shock.gains.values()))
     are_returns = panel.return_type != "change"
     if are_returns and (moves.min() < -1 or moves.max() >= 5):
         raise InputError("A shock is a simple return from -1 up to 5. Write -10% as -0.10.")
@@ -32,7 +39,7 @@ def shocked_gains(shock: Mapping[str, float], panel: AssetPanel, held: np.ndarra
     scores = nan_where(panel.stale(), ndtri(panel.all_pits))
     deviations = moves / volatilities[shocked]
     gains = np.zeros(len(panel.symbols))
-    for asset in held:
+    for asset in held if shock.others_follow else ():
         response = _response(scores[:, asset], scores[:, shocked], deviations)
         gains[asset] = volatilities[asset] * response
     gains[shocked] = moves
@@ -45,12 +52,9 @@ def _recency_weights(is_known: np.ndarray) -> np.ndarray:
 
 
 def _usual_volatilities(panel: AssetPanel) -> np.ndarray:
-    """Return each asset's average forecast volatility, as the 5% and 95% quantiles imply it."""
-    quantiles = panel.summaries[..., 2:]
-    q05, q95 = QUANTILE_GRID.searchsorted([0.049, 0.949])
-    volatilities = (quantiles[..., q95] - quantiles[..., q05]) / (2 * ndtri(0.95))
-    weights = _recency_weights(np.isfinite(volatilities))
-    return np.nansum(weights * volatilities, axis=0) / weights.sum(axis=0).clip(min=1) + 1e-30
+    """Return each asset's average forecast volatility."""
+    weights = _recency_weights(np.isfinite(panel.spreads))
+    return np.nansum(weights * panel.spreads, axis=0) / weights.sum(axis=0).clip(min=1) + 1e-30
 
 
 def _response(scores: np.ndarray, shocked_scores: np.ndarray, deviations: np.ndarray) -> float:

@@ -18,6 +18,7 @@ from scipy.special import chdtri, ndtr, stdtrit
 from smc_stack.predictive.levels import QUANTILE_GRID
 
 NODES = np.arange(len(QUANTILE_GRID), dtype=float)
+_CELL = 0.1  # narrower than any gap between two quantiles
 _GOLDEN_STEP = (np.sqrt(5) - 1) / 2  # its multiples spread evenly over the unit interval
 
 
@@ -61,7 +62,12 @@ def strata_of(degrees: float, count: int) -> Strata:
 
 def places_of(shocks: np.ndarray, degrees: float) -> np.ndarray:
     """Return the places of Student-t variates."""
-    return np.interp(shocks, _t_quantiles(degrees), NODES)
+    # This is np.interp, without the binary search that would be most of a portfolio's time.
+    quantiles, node_by_cell = _t_quantiles(degrees)
+    shocks = shocks.clip(quantiles[0], quantiles[-1])
+    nodes = node_by_cell.take(((shocks - quantiles[0]) / _CELL).astype(int))
+    nodes += shocks > quantiles[1:].take(nodes)
+    return nodes + (shocks - quantiles.take(nodes)) / np.diff(quantiles).take(nodes)
 
 
 def uniform_places(count: int) -> tuple[np.ndarray, np.ndarray]:
@@ -71,5 +77,8 @@ def uniform_places(count: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 @lru_cache(maxsize=512)
-def _t_quantiles(degrees: float) -> np.ndarray:
-    return stdtrit(degrees, QUANTILE_GRID)
+def _t_quantiles(degrees: float) -> tuple[np.ndarray, np.ndarray]:
+    """Return the quantiles, and the last node before each of the equal cells that cover them."""
+    quantiles = stdtrit(degrees, QUANTILE_GRID)
+    starts = np.arange(quantiles[0], quantiles[-1] + _CELL, _CELL)
+    return quantiles, quantiles[1:-1].searchsorted(starts)

@@ -14,10 +14,10 @@ from numpy.typing import ArrayLike
 
 from smc_stack.aliases import JSON, FilePath
 from smc_stack.arrays import has_nan
-from smc_stack.errors import InputError, check_known, check_number, errors_about
+from smc_stack.errors import InputError, check_choice, check_known, check_number, errors_about
 from smc_stack.portfolio.inputs.panel import LONGEST_PAUSE, AssetPanel
 from smc_stack.portfolio.risk.joint import NextDay
-from smc_stack.portfolio.risk.shocks import shocked_gains
+from smc_stack.portfolio.risk.shocks import Shock, shocked_gains
 from smc_stack.series import days_of, label
 
 _FORMS = 'Give shock = { SPY = -0.10 }, or start = "2020-02-19" and end = "2020-03-23".'
@@ -25,8 +25,6 @@ _FORMS = 'Give shock = { SPY = -0.10 }, or start = "2020-02-19" and end = "2020-
 
 Period: TypeAlias = pd.DatetimeIndex
 """The dates of two closes, whose moves a stress test replays."""
-Shock: TypeAlias = dict[str, float]
-"""The gains of some assets, by symbol."""
 Scenario: TypeAlias = Shock | Period
 
 
@@ -52,7 +50,7 @@ def _scenario(keys: object) -> Scenario:
     """Return the scenario that one table of keys describes."""
     if not isinstance(keys, Mapping):
         raise InputError(f"It must be a table, under a heading such as [crash]. {_FORMS}")
-    check_known("key", keys, ("shock", "start", "end"))
+    check_known("key", keys, ("shock", "others", "start", "end"))
     if keys.keys() == {"start", "end"}:
         start = _date(keys["start"])
         end = _date(keys["end"])
@@ -62,12 +60,15 @@ def _scenario(keys: object) -> Scenario:
     shock = keys.get("shock")
     # TOML takes a symbol such as SAP.DE for a nested table.
     moves = pd.json_normalize(dict(shock) if isinstance(shock, Mapping) else {})
-    if len(keys) > 1 or moves.empty:
+    if keys.keys() & {"start", "end"} or moves.empty:
         raise InputError(_FORMS)
-    return {
+    gains = {
         str(symbol): check_number(f"The shock to {symbol}", move, "(-inf, inf)")
         for symbol, [move] in moves.items()
     }
+    others = keys.get("others", "follow")
+    check_choice("value of others", others, ("follow", "unchanged"))
+    return Shock(gains, others_follow=others == "follow")
 
 
 def _date(given: datetime.date | str) -> pd.Timestamp:
@@ -94,7 +95,7 @@ def stress_table(
             if isinstance(scenario, pd.DatetimeIndex):
                 gains.append([_replayed(scenario, panel, asset) for asset in exposure.assets])
             else:
-                check_known("symbol", scenario, compress(panel.symbols, day.is_shown))
+                check_known("symbol", scenario.gains, compress(panel.symbols, day.is_shown))
                 gains.append(shocked_gains(scenario, panel, exposure.assets))
     parts = pd.DataFrame(
         exposure.converted(np.array(gains)) * exposure.weights + 0.0,  # no negative zeros

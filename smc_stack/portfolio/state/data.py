@@ -12,6 +12,7 @@ from smc_stack.aliases import JSON, TableSource
 from smc_stack.arrays import nans, not_nan
 from smc_stack.containers import paired
 from smc_stack.errors import InputError
+from smc_stack.portfolio.dependence.correlations import MovingCorrelation
 from smc_stack.portfolio.inputs.book import Book
 from smc_stack.portfolio.inputs.holdings import Holdings
 from smc_stack.portfolio.inputs.panel import AssetPanel
@@ -23,7 +24,7 @@ from smc_stack.stack.learning.spec import StackData
 
 GivenWeights: TypeAlias = "Mapping[str, float] | TableSource | None"
 """Holdings as a user gives them. None means equal weights."""
-_KEPT_FORECASTS = 8
+_CLEAR_LEAD = 0.8  # of the weight
 
 
 @dataclass(frozen=True)
@@ -48,7 +49,7 @@ class PortfolioData:
     remembered: JSON
     """The flags that a later call need not repeat, such as the calendar."""
     _joints: dict[tuple[bytes, bool], JointForecast] = field(default_factory=dict, init=False)
-    """The latest joint forecasts, since many weights are tried on the same assets."""
+    """The latest joint forecast, since many weights are tried on the same assets."""
     state: DependenceState = cast(DependenceState, None)  # noqa: RUF009
     """The experts' state for all the assets, with the joint scores. `after_all_days` sets it."""
     held_state: DependenceState | None = None
@@ -98,6 +99,17 @@ class PortfolioData:
         return paired(stack.names, tables)
 
     @property
+    def prior_days(self) -> np.ndarray:
+        """The shrinkage of correlations on each day: that of any clear leader among the experts.
+
+        It is slight where some assets track one another closely.
+        """
+        usual = MovingCorrelation.prior_days
+        by_expert = [getattr(expert, "prior_days", usual) for expert in self.stack.experts.values()]
+        leads = self.state.weights > _CLEAR_LEAD
+        return np.where(leads.any(axis=1), leads @ by_expert, usual)
+
+    @property
     def priced_days(self) -> np.ndarray:
         """Mask of the past days on which any of the next day's holdings has a price."""
         return np.any(self.panel.traded[:, self.book.next_assets], axis=1)
@@ -117,8 +129,7 @@ class PortfolioData:
         kept = self._joints
         key = book.needed.tobytes(), book.is_equal
         if key not in kept:
-            if len(kept) > _KEPT_FORECASTS:
-                kept.clear()
+            kept.clear()
             copulas = self._copulas if book.focus is None else self._copulas_within(book.focus)
             kept[key] = JointForecast(self.panel, book.next_assets, copulas)
         return NextDay(self.panel, book, kept[key], self.stack.levels)

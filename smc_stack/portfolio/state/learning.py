@@ -24,7 +24,6 @@ from smc_stack.series import label
 
 _SCENARIOS = 4096  # drawn for each past day
 _NEXT_SCENARIOS = 2**15
-_MANY_ASSETS = 100  # from here on, the experts are worth a thread each
 _MANY_TO_DRAW = 20  # from so many assets on, days are worth a thread each
 _DAYS_AT_ONCE = 16  # whose copulas are held in memory together
 
@@ -189,17 +188,13 @@ class DependenceLearner:
         learned_pit = without_duplicates(learned_pit, duplicates.originals())
 
         # 3. Score each expert, and then let it learn.
-        def score_and_update(position: int) -> tuple[float, PyTree]:
-            name = self.stack.names[position]
-            expert = self.stack.experts[name]
+        scores = []
+        experts = []
+        for position, (name, expert) in enumerate(self.stack.experts.items()):
             with _expert_errors(name, when):
-                score = _score(copulas.mixture[position][1], scored_pit) if copulas else np.nan
-                return score, updated(expert, state.experts[position], learned_pit, focus)
-
-        results = thread_map(
-            score_and_update, range(len(state.experts)), threads=len(focus) >= _MANY_ASSETS
-        )
-        scores, experts = map(list, zip(*results, strict=True))
+                if copulas:
+                    scores.append(_score(copulas.mixture[position][1], scored_pit))
+                experts.append(updated(expert, state.experts[position], learned_pit, focus))
         # 4. If the day was forecast, update the combiner and record the weights and scores.
         combiner = state.combiner
         if copulas:

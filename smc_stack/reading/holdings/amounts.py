@@ -9,7 +9,7 @@ import pandas as pd
 
 from smc_stack.errors import InputError
 from smc_stack.notices import warn
-from smc_stack.reading.holdings.as_of import as_of_dates, find_time
+from smc_stack.reading.holdings.as_of import as_of_dates, find_time, statement_date
 from smc_stack.reading.holdings.checks import MULTIPLIER, Figures, check_one_portfolio, money_in
 from smc_stack.reading.holdings.columns import (
     PLURALS,
@@ -58,6 +58,8 @@ class HoldingsTable(NamedTuple):
     """A line for the user on what was read, and what was left out."""
     quotes: Mapping[str, float] = {}
     """The price at which undated quantities are valued in their own file, where they are."""
+    as_of: str | None = None
+    """The date of a statement, whose amounts apply to every day."""
 
 
 def described(table: Table, *phrases: str) -> str:
@@ -119,6 +121,7 @@ def from_rows(table: Table, symbols: Column, name: str | None) -> HoldingsTable:
         position=position,
         description=described(table, reading, *figures.remarks, ", ".join(used(parts))),
         quotes=figures.quotes(amounts) if kind == "quantity" and dates is None else {},
+        as_of=statement_date(table, rows.symbol_column, column) if dates is None else None,
     )
 
 

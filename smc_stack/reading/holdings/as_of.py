@@ -1,11 +1,13 @@
 """The dates on which holdings are held, as opposed to those of their purchase or maturity."""
 
 import re
+from contextlib import suppress
 from dataclasses import replace
 
 import pandas as pd
 
 from smc_stack.errors import InputError
+from smc_stack.notices import collected
 from smc_stack.reading.holdings.columns import columns_for, text_in
 from smc_stack.reading.holdings.words import role_of
 from smc_stack.reading.tables.choice import of_kind, other_than, sole
@@ -13,7 +15,7 @@ from smc_stack.reading.tables.table import Column, Table
 from smc_stack.reading.tables.words import plain, without
 from smc_stack.reading.times.columns import with_time
 from smc_stack.reading.times.timeline import read_times
-from smc_stack.series import as_timestamps, clock
+from smc_stack.series import as_timestamps, clock, label
 
 _AS_OF = "date|datum|day|as|of|asof|holdings|position|valuation"
 _OF_EVENTS = (
@@ -59,6 +61,14 @@ def find_time(
     columns.append(Column(("amount",), pd.Series(0.5, symbols.text.index), "number", 0))
     columns = [replace(column, position=position) for position, column in enumerate(columns)]
     return with_time(replace(table, columns=columns))
+
+
+def statement_date(table: Table, symbols: Column, amounts: Column) -> str | None:
+    """Return the one date of a snapshot, unless it has none or that could be read in two ways."""
+    with suppress(InputError), collected():
+        dates = read_dates(*find_time(table, symbols, amounts, are_weights=False))
+        return None if dates is None else label(dates.max())
+    return None
 
 
 def as_of_dates(

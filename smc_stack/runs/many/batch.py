@@ -54,14 +54,23 @@ def run_jobs(
     monitor: Monitor,
     sign: str | None = None,
     work: Callable[[Job], Done] = work,
+    is_brief: bool = False,
 ) -> Generator[Finished, None, None]:
-    """Yield each job with its result. Workers that all see the file `sign` write that too."""
-    results = _results(jobs, request, sign, work)
+    """Yield each job with its result. Workers that all see the file `sign` write that too.
+
+    Work that `is_brief` is done in this process, unless the request asks for workers.
+    """
+    n_workers = min(request.workers or (0 if is_brief else usable_cores()), len(jobs))
+    results = _results(jobs, request, n_workers, sign, work)
     return with_time_left(results, len(jobs), request.bank or request.config.bank, monitor.announce)
 
 
 def _results(
-    jobs: Sequence[Job], request: Request, sign: str | None, work: Callable[[Job], Done]
+    jobs: Sequence[Job],
+    request: Request,
+    n_workers: int,
+    sign: str | None,
+    work: Callable[[Job], Done],
 ) -> Iterator[Finished]:
     rate_limit: RateLimitError | None = None
     refused: list[Finished] = []
@@ -76,7 +85,6 @@ def _results(
             except InputError as error:
                 refused.append((job, error))
 
-    n_workers = min(request.workers or usable_cores(), len(jobs) or 1)
     with open_pool(n_workers, request.scheduler) as pool:
         sign = sign if sign and pool.all_workers_see(sign) else None
         # A job that turns out to need the large files is sent again with them.

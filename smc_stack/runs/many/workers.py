@@ -159,10 +159,20 @@ def _run_jobs(
 
 
 def open_pool(workers: int, scheduler: str | None) -> AbstractContextManager[Pool]:
-    """Open a pool on the Dask `scheduler` if one is given, and else on local processes."""
+    """Open a pool on the Dask `scheduler` if one is given, and else on any local processes."""
     if scheduler:
         return _cluster(scheduler)
-    return nullcontext(Pool(partial(run_locally, workers=workers), os.path.exists))
+    run = partial(run_locally, workers=workers) if workers else run_here
+    return nullcontext(Pool(run, os.path.exists))
+
+
+def run_here(function: Work[Task], jobs: Iterator[Task]) -> Outcomes[Task]:
+    """Run jobs in this process, and yield each with its result or its exception."""
+    for job in jobs:
+        try:
+            yield job, function(job)
+        except Exception as error:
+            yield job, error
 
 
 def run_locally(function: Work[Task], jobs: Iterator[Task], workers: int) -> Outcomes[Task]:

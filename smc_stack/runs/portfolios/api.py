@@ -12,15 +12,14 @@ from smc_stack.combiners.core import Combiner
 from smc_stack.errors import InputError
 from smc_stack.portfolio.dependence.copulas import Dependence
 from smc_stack.portfolio.state.data import GivenWeights
-from smc_stack.portfolio.state.resuming import saved_holdings
 from smc_stack.reading.tables.options import Options
 from smc_stack.runs.many.batch import check_config
 from smc_stack.runs.many.universe import members, reading_keys
 from smc_stack.runs.portfolios.assets import Assets
-from smc_stack.runs.portfolios.folder import earlier_in, write_portfolio
-from smc_stack.runs.portfolios.run import Portfolio, aligned, updated_portfolio
+from smc_stack.runs.portfolios.folder import write_portfolio
+from smc_stack.runs.portfolios.run import Portfolio, restored, updated_portfolio
 from smc_stack.runs.portfolios.series import lineup_of
-from smc_stack.runs.portfolios.settings import Earlier, dependence_stack, holdings_of
+from smc_stack.runs.portfolios.settings import Earlier, holdings_of
 from smc_stack.runs.single.request import Request
 from smc_stack.saved import portfolio as saved_portfolio
 from smc_stack.saved.folder import opened
@@ -170,7 +169,8 @@ def run_portfolio(
     )
     series = members(sources, tickers, Options(**request.reading), symbol_column)
     if out is not None:
-        return write_portfolio(series, Path(out), request).portfolio
+        portfolio, *_ = write_portfolio(series, Path(out), request)
+        return portfolio
     check_config(request.config)
     nothing = Earlier()
     lineup = lineup_of(series, request.reading, (), holdings_of(request, nothing, series))
@@ -214,7 +214,6 @@ def load_portfolio(
     >>> ss.load_portfolio("book", combiner="bma").symbols
     ['A', 'B']
     """
-    out = Path(folder)
     with opened(folder, of_portfolio=True) as contents:
         saved = saved_portfolio.read(contents, str(folder))
         for name, recipe in saved.settings["experts"].items():
@@ -225,14 +224,4 @@ def load_portfolio(
         request = Request(
             config=_config(config, experts), dependence=dependence, dependence_combiner=combiner
         )
-        earlier = earlier_in(out, saved)
-        assets = Assets(request.config, out=out, left_out=saved.left_out)
-        data = aligned(
-            assets,
-            symbols=[*saved.symbols, *saved.left_out],
-            holdings=saved_holdings(saved),
-            stack=dependence_stack(request, earlier),
-            remembered=saved.remembered,
-            with_notices=False,
-        )
-        return Portfolio(earlier.resume(data), assets.copy(), request)
+        return restored(saved, Assets(request.config, out=Path(folder)), request)

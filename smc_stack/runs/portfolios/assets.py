@@ -20,11 +20,12 @@ from smc_stack.runs.single.commit import Commit
 from smc_stack.runs.single.request import Monitor, Request
 from smc_stack.runs.single.run import Run, advance
 from smc_stack.runs.single.standing import standing_notices
-from smc_stack.saved.contents import Overlay
+from smc_stack.saved.contents import Changes, Overlay
 from smc_stack.saved.folder import ASSETS, opened
 from smc_stack.stack.learning.spec import StackData
 from smc_stack.stack.summary.outputs import next_forecast
 
+_FEW_ASSETS = 20  # whose quick jobs take less time than workers do to start
 _Results = Generator[tuple[str, Sequence[Notice] | InputError]]
 """Each asset's symbol, with the warnings of its run or the error that stopped it."""
 
@@ -54,6 +55,13 @@ class Assets:
 
     def asset_stack(self, symbol: str) -> StackData:
         return self.by_symbol[symbol].live_stack(self.config)
+
+    def files_of(self, symbol: str) -> Changes:
+        """Return all the files of an asset's folder."""
+        saved = self.by_symbol[symbol].run
+        return Commit.of(
+            Run(saved.spec, self.asset_stack(symbol), saved.prices, saved.traded)
+        ).files
 
     def update_runs(
         self,
@@ -101,7 +109,10 @@ class Assets:
                 yield symbol, error
 
     def _on_workers(self, jobs: Sequence[Job], request: Request, monitor: Monitor) -> _Results:
-        for job, done in run_jobs(jobs, request, monitor):
+        is_instant = (request.bank or self.config.bank) == "instant"
+        is_daily = not (request.revise or any(job.is_new for job in jobs))
+        is_brief = len(jobs) <= _FEW_ASSETS and (is_instant or is_daily)
+        for job, done in run_jobs(jobs, request, monitor, is_brief=is_brief):
             symbol = job.request.name
             if isinstance(done, InputError):
                 yield symbol, done

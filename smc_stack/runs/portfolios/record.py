@@ -16,6 +16,7 @@ from smc_stack.containers import not_in
 from smc_stack.errors import InputError
 from smc_stack.portfolio.inputs.book import Book
 from smc_stack.portfolio.inputs.holdings import Holdings
+from smc_stack.portfolio.risk.attribution import Change, parts_of_change
 from smc_stack.portfolio.risk.joint import NextDay, to_correlation
 from smc_stack.portfolio.state.data import PortfolioData
 from smc_stack.predictive.gains import losses
@@ -24,10 +25,11 @@ from smc_stack.saved import published
 from smc_stack.saved.contents import Changes, Contents
 from smc_stack.saved.portfolio import SavedPortfolio
 from smc_stack.saved.published import PUBLISHED, appended, in_force, is_new, record_of, short_hash
-from smc_stack.saved.tables import to_json
+from smc_stack.saved.tables import to_csv, to_json
 from smc_stack.series import label
 
 HOLDINGS = "published_holdings.csv"
+CHANGES = "changes.csv"
 _CAUSES = ["holdings", "volatilities", "correlations"]
 _CHANGES = [f"change_{cause}" for cause in _CAUSES]
 _NUMBERS = ["weight", "volatility", "is_cash"]
@@ -49,24 +51,27 @@ def changes(
     record = record_of(dict(summary, last=as_of), digest)
     if record is None or not is_new(folder, record):
         return {}
-    record.update(zip(_CHANGES, _split_of_change(data, day, record, folder), strict=True))
-    currencies = data.holdings.currencies(data.panel)
     weights, volatilities, _ = _risks(day)
-    rows = [
+    holdings = pd.DataFrame(
         {
             "time": record["time"],
             "as_of": as_of,
             "inputs": digest,
-            "symbol": symbol,
-            "weight": weight,
-            "value": position and position * weight,
-            "volatility": volatilities[symbol],
-            "currency": currencies.get(str(symbol)),
-            "is_cash": int(symbol not in data.panel.symbols),
+            "symbol": weights.index,
+            "weight": weights,
+            "value": weights * (position or np.nan),
+            "volatility": volatilities,
+            "currency": weights.index.map(data.holdings.currencies(data.panel)),
+            "is_cash": 1 - weights.index.isin(data.panel.symbols),
         }
-        for symbol, weight in weights.items()
-    ]
-    return appended(folder, PUBLISHED, [record]) | appended(folder, HOLDINGS, rows)
+    )
+    parts = _split_of_change(data, day, record, holdings, folder)
+    record.update(zip(_CHANGES, parts.sum(min_count=1), strict=True))
+    return {
+        CHANGES: to_csv(parts.assign(total=parts.sum(axis=1)), "symbol"),
+        **appended(folder, PUBLISHED, [record]),
+        **appended(folder, HOLDINGS, holdings.to_dict("records")),
+    }
 
 
 def _risks(day: NextDay) -> tuple[pd.Series, pd.Series, np.ndarray]:
@@ -107,51 +112,73 @@ def _book_of(data: PortfolioData, rows: pd.DataFrame) -> Book | None:
     return None
 
 
+def _day_of(data: PortfolioData, day: NextDay, book: Book) -> NextDay:
+    """Return the forecast of another book, which agrees with `day` on the assets they share."""
+    if np.array_equal(book.weights[-1], day.book.weights[-1]):
+        return day
+    return NextDay(data.panel, book, data.joint_beside(day.joint, book.next_assets), day.levels)
+
+
 def _split_of_change(
-    data: PortfolioData, day: NextDay, record: JSON, folder: Contents
-) -> list[float]:
-    """Split the change in the 99% value at risk since the last record into its three causes.
+    data: PortfolioData, day: NextDay, record: JSON, held_now: pd.DataFrame, folder: Contents
+) -> pd.DataFrame:
+    """Split the change in the 99% value at risk since the last record by holding and by cause.
 
     The earlier holdings are forecast again today, which leaves the part of the holdings. They then
-    get their earlier volatilities back. What remains is put down to correlations.
+    get their earlier volatilities back. What remains is put down to correlations. The table is
+    empty if there is no record to compare with.
     """
-    unknown = [np.nan] * len(_CAUSES)
+    unknown = pd.DataFrame(columns=_CAUSES, dtype=float)
     records = _records_in_force(folder)
     if records.empty or "inputs" not in records:
         return unknown
     last = records.iloc[-1]
-    holdings = _recorded_holdings(folder)
-    holdings = holdings[holdings["inputs"] == last["inputs"]]
-    book = _book_of(data, holdings)
+    held_then = _recorded_holdings(folder)
+    held_then = held_then[held_then["inputs"] == last["inputs"]]
+    book = _book_of(data, held_then)
+    of_both = _book_of(data, pd.concat([held_then, held_now]).assign(weight=1.0))
     in_money = bool(record["position"])
-    if not book or in_money != pd.notna(last.get("position")):
+    if not (book and of_both) or in_money != pd.notna(last.get("position")):
         return unknown
-    if not np.array_equal(book.weights[-1], day.book.weights[-1]):
-        joint = data.joint_beside(day.joint, book.next_assets)
-        day = NextDay(data.panel, book, joint, day.levels)
-    weights, volatilities, correlation = _risks(day)
-    risks_now = weights * volatilities
-    risks_then = (weights * holdings["volatility"])[weights.index]
     start, end = (row["var99"] if in_money else -row["q01"] for row in (last, record))
-    if last["as_of"] == record["as_of"] and np.allclose(risks_then, risks_now, rtol=1e-5, atol=0):
-        return [end - start, 0.0, 0.0]  # the market is the same
-    ratio = 1.0
-    if variance := risks_now @ correlation @ risks_now:
-        # A hedge's risk under the copula is mostly noise, so the direct forecast follows the gross.
-        share = day.direct.weight if day.direct else 0.0
-        ratio = (1 - share) * np.sqrt(risks_then @ correlation @ risks_then / variance)
-        ratio += share * risks_then.abs().sum() / risks_now.abs().sum()
-    if_unchanged = losses(day.curves, last["position"] if in_money else 1.0, "change", ())["var99"]
-    return [end - if_unchanged, if_unchanged * (1 - ratio), if_unchanged * ratio - start]
+    position, position_now = (row["position"] if in_money else 1.0 for row in (last, record))
+    _, volatilities, correlation = _risks(_day_of(data, day, of_both))
+    # Risks: of the earlier holdings then, of the same today, and of today's holdings.
+    then, kept, now = (
+        risks.reindex(volatilities.index).fillna(0.0)
+        for risks in (
+            position * held_then["weight"] * held_then["volatility"],
+            position * held_then["weight"] * volatilities,
+            position_now * held_now["weight"] * volatilities,
+        )
+    )
+    if last["as_of"] == record["as_of"] and np.allclose(then, kept, rtol=1e-5, atol=0):
+        then = kept  # the market is the same
+        if_kept = if_as_volatile = start
+    else:
+        day = _day_of(data, day, book)
+        if_kept = if_as_volatile = losses(day.curves, position, "change", ())["var99"]
+        if variance := kept @ correlation @ kept:
+            # A hedge's risk under the copula is mostly noise, so the direct one follows the gross.
+            share = day.direct.weight if day.direct else 0.0
+            ratio = (1 - share) * np.sqrt(then @ correlation @ then / variance)
+            if_as_volatile *= ratio + share * then.abs().sum() / kept.abs().sum()
+    parts = [
+        parts_of_change(end - if_kept, kept, now, correlation),
+        parts_of_change(if_kept - if_as_volatile, then, kept, correlation),
+        parts_of_change(if_as_volatile - start, then, then, correlation),
+    ]
+    return pd.concat(parts, axis=1, keys=_CAUSES) + 0.0  # no negative zeros
 
 
-def latest_change(folder: Contents) -> JSON | None:
-    """Return the parts of the last record's change by cause, and `since` when. None if unknown."""
+def latest_change(folder: Contents) -> Change | None:
+    """Return how the last record differs from the one before, or None if that is unknown."""
     records = published.read(folder, PUBLISHED)
-    if len(records) < 2 or "as_of" not in records:
+    parts = published.read(folder, CHANGES)
+    if len(records) < 2 or "as_of" not in records or list(parts) != ["symbol", *_CAUSES, "total"]:
         return None
-    parts = pd.to_numeric(records.iloc[-1].reindex(_CHANGES), errors="coerce").set_axis(_CAUSES)
-    return None if parts.hasnans else {"since": records["as_of"].iloc[-2], **parts}
+    parts = parts.set_index("symbol").apply(pd.to_numeric, errors="coerce")
+    return Change(since=records["as_of"].iloc[-2], parts=parts)
 
 
 def with_outcomes(data: PortfolioData, folder: Contents) -> pd.DataFrame:

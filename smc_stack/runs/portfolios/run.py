@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+import pickle
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
+from pathlib import Path
+from typing import Any
 
-from smc_stack.aliases import JSON, TableSource
-from smc_stack.containers import present_entries, without_keys
+from smc_stack.aliases import JSON, FilePath, TableSource
+from smc_stack.combiners.catalogue import recipe_of
+from smc_stack.containers import map_values, present_entries, without_keys
 from smc_stack.errors import InputError
 from smc_stack.notices import issue_all, warn
 from smc_stack.portfolio.core import PortfolioView
@@ -16,11 +20,13 @@ from smc_stack.portfolio.inputs.holdings import Holdings
 from smc_stack.portfolio.inputs.panel import AssetPanel
 from smc_stack.portfolio.state.data import GivenWeights, PortfolioData
 from smc_stack.portfolio.state.learning import DependenceStack
-from smc_stack.portfolio.state.resuming import continued, settings_of
+from smc_stack.portfolio.state.resuming import continued, packed, saved_holdings, settings_of
 from smc_stack.progress import ignore
 from smc_stack.reading.tables.options import Options
 from smc_stack.report.wording import USUAL_LEVERAGE
 from smc_stack.runs.many.universe import members
+from smc_stack.runs.portfolios import saving
+from smc_stack.runs.portfolios.asset import Asset
 from smc_stack.runs.portfolios.assets import Assets
 from smc_stack.runs.portfolios.series import Lineup, lineup_of
 from smc_stack.runs.portfolios.settings import (
@@ -31,6 +37,10 @@ from smc_stack.runs.portfolios.settings import (
 )
 from smc_stack.runs.portfolios.valuation_days import of_other_frequency
 from smc_stack.runs.single.request import Monitor, Request
+from smc_stack.saved import portfolio as saved_portfolio
+from smc_stack.saved.contents import Overlay
+from smc_stack.saved.portfolio import SavedPortfolio
+from smc_stack.stack.copies import by_value
 
 
 class Portfolio(PortfolioView):
@@ -131,6 +141,59 @@ class Portfolio(PortfolioView):
         data = data.after_all_days(None if book.focus is None else data.state)
         return Portfolio(data, self._assets, self._request)
 
+    def save(self, folder: FilePath, *, overwrite: bool = False) -> None:
+        """Write the state and the tables to a folder, all at once, and record the next forecast.
+
+        `load_portfolio` opens it, and `run_portfolio` or the command continues it.
+
+        Parameters
+        ----------
+        folder : str or path
+            It is made if it does not exist.
+        overwrite : bool
+            Whether to replace another portfolio. Otherwise only an earlier state of this one is
+            replaced, whatever its weights.
+        """
+        saving.save(self, self._assets, Path(folder), overwrite)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Return what a folder would hold, with any user's code, so later versions can open it."""
+        stack = self._data.stack
+        request = self._request
+        settings = {
+            "config": request.config,
+            "reading": request.reading,
+            "symbol_column": request.symbol_column,
+            "dependence": stack.experts,
+            "dependence_combiner": recipe_of(stack.runner.combiner) or stack.runner.combiner,
+        }
+        return {
+            "files": saved_portfolio.write(packed(self._data)),
+            "assets": {symbol: self._assets.files_of(symbol) for symbol in self._assets.by_symbol},
+            "settings": by_value(settings),
+        }
+
+    def __setstate__(self, parts: dict[str, Any]) -> None:
+        request = Request(**pickle.loads(parts["settings"]))
+        runs = map_values(lambda files: Asset.read(Overlay(files), "a copy"), parts["assets"])
+        saved = saved_portfolio.read(Overlay(parts["files"]), "a copy")
+        vars(self).update(vars(restored(saved, Assets(request.config, runs), request)))
+
+
+def restored(saved: SavedPortfolio, assets: Assets, request: Request) -> Portfolio:
+    """Return a saved portfolio, with any other dependence experts that the request names."""
+    earlier = saving.earlier_in(assets.out, saved)
+    assets.left_out = saved.left_out
+    data = _aligned(
+        assets,
+        symbols=[*saved.symbols, *saved.left_out],
+        holdings=saved_holdings(saved),
+        stack=dependence_stack(request, earlier),
+        remembered=saved.remembered,
+        with_notices=False,
+    )
+    return Portfolio(earlier.resume(data), assets.copy(), request)
+
 
 def updated_portfolio(
     assets: Assets,
@@ -149,7 +212,7 @@ def updated_portfolio(
     stack = dependence_stack(replace(request, seed=flags["seed"]), earlier)
     request = assets_request(request, flags)
     assets.update_runs(lineup, request, earlier.symbols, monitor, on_done)
-    data = aligned(assets, lineup.symbols, holdings, stack, flags, with_notices=True)
+    data = _aligned(assets, lineup.symbols, holdings, stack, flags, with_notices=True)
     data = data.after_all_days() if request.revise else earlier.resume(data)
     issue_all(alerts_of(data))
     return Portfolio(data, assets.copy(), request)
@@ -167,7 +230,7 @@ def _warn_of_leverage(holdings: Holdings) -> None:
         )
 
 
-def aligned(
+def _aligned(
     assets: Assets,
     symbols: Sequence[str],
     holdings: Holdings,

@@ -27,8 +27,10 @@ from smc_stack.runs.single.overlap import (
     unseen,
 )
 from smc_stack.runs.single.saved_run import SavedRun
-from smc_stack.series import DAY, has_dates, label
+from smc_stack.series import DAY, has_dates, label, wall_clock
 from smc_stack.stack.inputs.observations import encode
+
+_YEAR = 260  # rows
 
 
 def _numbered(given: pd.Series, seen: pd.Series, append: bool) -> pd.Series:
@@ -78,14 +80,14 @@ def new_returns(
                 "The saved run holds no last price, so the file must reach back to "
                 f"{label(seen[-1])}."
             )
-        _warn_of_hole(seen, first, notes)
+        _warn_of_hole(saved, first, notes)
         return unseen(given, learned, "return"), None
 
     given, earlier = on_one_scale(reading, comparable(given, earlier.index), earlier, notes)
     if given.empty:  # its only row is a roll or a closed day
         return learned.head(0), earlier
     prices, n_old_returns = _joined(earlier, given, reading.is_ratio)
-    _warn_of_hole(seen, first, notes)
+    _warn_of_hole(saved, first, notes)
     if reading.is_ratio:
         warn_of_splits(prices, reading.table, after=n_old_returns)
         note_crashes(prices.iloc[n_old_returns:], reading.table, notes)
@@ -174,22 +176,27 @@ def _last_time(seen: pd.Index, notes: JSON) -> pd.Timestamp:
     return seen[-1]
 
 
-def _warn_of_hole(seen: pd.Index, first: pd.Timestamp, notes: JSON) -> None:
+def _warn_of_hole(saved: SavedRun, first: pd.Timestamp, notes: JSON) -> None:
     """Warn if a file of new rows alone starts so late that rows seem to be missing."""
+    seen = saved.times
     if not has_dates(seen) or len(seen) < 2 or first <= seen[-1]:
         return
     pauses = np.diff(seen.values)
     last = _last_time(seen, notes)
     latest_start = last + pauses.max()
     if np.median(pauses) == DAY:
-        step = DAY if np.mean(seen.day_of_week > FRIDAY) > 0.2 else BDay()
+        # A holiday is no longer than the last year's. One series of many may always miss a day.
+        days = wall_clock(seen[-_YEAR:]).to_numpy("datetime64[D]")
+        holiday = BDay(
+            np.busday_count(days[:-1], days[1:]).max(initial=1 if saved.spec.is_alone else 2)
+        )
+        step = DAY if np.mean(seen.day_of_week > FRIDAY) > 0.2 else holiday
         latest_start = last + step + DAY / 2
     if first > latest_start:
         warn(
             "gap_in_rows",
             f"The run ended at {label(seen[-1])} and the new rows start at {label(first)}. "
-            "Unless the market was closed between, the run now lacks those rows and should be "
-            "started again.",
+            "If the market was open between, give a file that has those rows too, with --revise.",
             subject=label(first),
             is_alert=True,
         )
