@@ -6,6 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from functools import partial
 from math import inf
+from operator import length_hint
 from pathlib import Path
 from typing import Any, TypeVar
 from zlib import crc32
@@ -105,10 +106,10 @@ def usable_memory() -> float:
 def thread_map(function: Callable[[T], U], items: Iterable[T], threads: bool = True) -> list[U]:
     """Apply a function to each item, in parallel threads if possible, and return results in order.
 
-    Threads help because compiled programs release the interpreter lock.
+    Threads help because compiled programs release the interpreter lock. They start on a
+    generator's first items while it makes the next.
     """
-    items = list(items)
-    cores = usable_cores() if threads and len(items) > 1 else 1
+    cores = usable_cores() if threads and length_hint(items, 2) > 1 else 1
     if cores == 1:
         return [function(item) for item in items]
     # A spare thread keeps the cores busy while another holds the interpreter lock.

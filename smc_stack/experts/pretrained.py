@@ -275,10 +275,10 @@ class PretrainedRunner(Learner[PretrainedState]):
             return []
         days = calendar.hinting_days(forecast.dates, forecast.inputs.day)
         text = (
-            f"The pretrained network's next volatility is {widening:.0%} higher because it guesses "
-            "that a report is due, some quarters after the large moves or volumes of "
-            f"{' and '.join(map(date_of, days))}. Past and coming dates of earnings "
-            "(--announcements or --earnings) replace that guess."
+            "The pretrained network guesses that earnings or other regular news are due, from the "
+            f"large moves or volumes of {' and '.join(map(date_of, days))}. That makes its next "
+            f"volatility {widening:.0%} higher. Past and coming dates of earnings "
+            "(--announcements or --earnings) replace the guess."
         )
         return [Notice.note("report_guessed", text)]
 

@@ -58,6 +58,7 @@ def render_template(template: str, **values: object) -> str:
         "outcome": outcome,
         "score": score,
         "money": money,
+        "expm1": np.expm1,
         "signed": signed,
         "verdict": on_lead,
     }

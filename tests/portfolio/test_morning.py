@@ -100,7 +100,8 @@ def test_a_single_series_page_has_the_same_order(cli):
     assert order[:2] == ["What changed", "Backtests"] and order[-1] == "Method and data"
     top = page[: page.index("Backtests")]
     before = table("run/forecasts.csv")["q01"].iloc[-1]
-    assert f"{summary('run')['position']['var99']:,.0f}" in top and f"from {before:.2%}" in top
+    assert f"from {-1e6 * np.expm1(before):,.0f} to" in top and "stayed within" in top
+    assert f"{summary('run')['position']['var99']:,.0f}" in top
 
 
 def test_with_others_unchanged_only_the_named_assets_move():

@@ -141,18 +141,19 @@ class DependenceLearner:
             for table in (state.log_scores, state.weights, state.forecasts)
         )
         state = state._replace(log_scores=log_scores, weights=weights, forecasts=forecasts)
-        for span in spans(len(new_rows), _DAYS_AT_ONCE):
-            scored = {}
-            for row in new_rows[span]:
+
+        def days(rows: range) -> Iterator[tuple[int, Copulas]]:
+            nonlocal state
+            for row in rows:
                 state, copulas = self._after_day(state, row)
-                if copulas:
-                    scored[row] = copulas
-            if forecast_row and scored:
-                forecasts[list(scored)] = thread_map(
-                    lambda day: forecast_row(*day),
-                    scored.items(),
-                    threads=len(self.panel.symbols) >= _MANY_TO_DRAW,
-                )
+                if copulas and forecast_row:
+                    yield row, copulas
+
+        def fill(day: tuple[int, Copulas]) -> None:
+            forecasts[day[0]] = forecast_row(*day)  # type: ignore[misc]
+
+        for span in spans(len(new_rows), _DAYS_AT_ONCE):
+            thread_map(fill, days(new_rows[span]), threads=len(self.panel.symbols) >= _MANY_TO_DRAW)
         return state
 
     def next_copulas(self, state: DependenceState) -> Copulas:
