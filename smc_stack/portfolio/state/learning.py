@@ -126,15 +126,15 @@ class DependenceLearner:
     @on_one_thread
     def learn(
         self,
-        state: DependenceState | None = None,
+        earlier: DependenceState | None = None,
         forecast_row: Callable[[int, Copulas], ArrayLike] | None = None,
         end: int | None = None,
     ) -> DependenceState:
-        """Return the state after the days that an earlier `state` lacks, up to any row `end`.
+        """Return the state after the days that an `earlier` one lacks, up to any row `end`.
 
         If given, `forecast_row` turns each day's copulas into a row of the portfolio's forecasts.
         """
-        state = state or self.start()
+        state = earlier or self.start()
         new_rows = range(len(state.weights), end or self.panel.n_days)
         log_scores, weights, forecasts = (
             np.pad(table, [(0, len(new_rows)), (0, 0)], constant_values=np.nan)
