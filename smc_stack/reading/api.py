@@ -22,7 +22,7 @@ from smc_stack.reading.prices.measured import (
 )
 from smc_stack.reading.prices.returns import checked, interpret
 from smc_stack.reading.tables.options import Options
-from smc_stack.reading.tables.sources import about, read_table
+from smc_stack.reading.tables.sources import about
 from smc_stack.reading.yahoo import history
 
 
@@ -110,7 +110,7 @@ def read_returns(
         splits=splits_of_one(splits, source),
     )
     with about(source):
-        reading = checked(interpret(read_table(source, options), options))
+        reading = checked(interpret(source, options))
     if reading.is_ratio:  # a run leaves this to its stack, which also says what it did
         warn_of_bad_prices(reading.values)
     returns = reading.returns
@@ -164,7 +164,7 @@ def read_bars(
     options = Options(**reading)
     table = source if ticker is None else history.daily_bars(ticker, options.start)
     with about(source):
-        series = checked(interpret(read_table(table, options), options))
+        series = checked(interpret(table, options))
         sources = sources_of(series)
         if covariates is None and not (sources or all_sources(series)):
             raise InputError(

@@ -131,7 +131,7 @@ def test_lots_are_counted_once(text):
         ("symbol,Weight in index,Fund weight\nA,0.5,0.2\nB,0.5,0.8\n", "--weights-column"),
         (
             "period,filed,symbol,weight\n2024-03-31,2024-05-15,A,1\n2024-06-30,2024-08-14,A,0.5\n",
-            "'period' and 'filed' could each",
+            "'period', 'filed' could each",
         ),
     ],
 )

@@ -209,7 +209,7 @@ def test_weights_with_values_give_the_position():
 
 def test_the_description_says_what_was_left_out():
     assert read(THEN_TRADES).description == (
-        "2 holdings, 1 of them cash: column 'Total Value' as values; symbols from 'Symbol'; left "
+        "2 holding(s), 1 of them cash: column 'Total Value' as values; symbols from 'Symbol'; left "
         "out lines 6-9 (a table of trades)"
     )
     assert "lines 7, 13 (totals)" in read(ACCOUNTS).description
@@ -268,7 +268,7 @@ def test_dated_holdings(text):
         ("date,symbol,qty\n2024-01-05,A,1\n2024-02-05,B,2\n", "dates of purchase"),
         ("symbol,currency,value\nA,EUR,5\nA,USD,5\n", "own symbol"),
         ("symbol,currency,qty,price,value\nA,EUR,1,5,5\nB,USD,2,55,100\n", "may not be in USD"),
-        ("Ticker,2024-04-01,2024-05-20\nA,1,#N/A\nB,0,1\n", "weight of 'A' is missing"),
+        ("Ticker,2024-04-01,2024-05-20\nA,1,#N/A\nB,0,1\n", "Line 2: '#N/A' .* weight is missing"),
     ],
 )
 def test_what_is_in_doubt_is_refused(text, message):

@@ -202,7 +202,7 @@ def test_an_unknown_weight_is_not_zero(cell):
     if cell in ("", "-"):
         assert read_holdings("w.csv").amounts["B"].tolist() == [0.5, 0.0]
     else:
-        with pytest.raises(ss.InputError, match="Line 3: the weight of 'B' is missing"):
+        with pytest.raises(ss.InputError, match="Line 3: .* column 'B' .* weight is missing"):
             read_holdings("w.csv")
 
 

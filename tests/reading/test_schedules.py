@@ -58,7 +58,7 @@ def test_the_date_is_the_local_one_of_the_news(text, right):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("date,report_date\n2024-06-29,2024-07-25\n", "'date' and 'report_date' could each"),
+        ("date,report_date\n2024-06-29,2024-07-25\n", "'date', 'report_date' could each"),
         ("stock,date\nACME,2024-07-25\nOTHER,2024-08-01\n", "2 symbols in 'stock'"),
         ("date\n01/02/2024\n03/05/2024\n", "ambiguous.* Write each date as"),
         ("date\n2024-02-30\n2024-04-25\n2024-07-25\n", "'2024-02-30'.* not a date"),
@@ -163,11 +163,11 @@ def test_a_split_is_found_among_other_columns_and_firms(text):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("date,split_from,split_to\n2024-07-01,1,4\n", "'split_from' and 'split_to'"),
-        ("record,payable,ratio\n2024-06-20,2024-06-28,4\n", "'record' and 'payable'"),
+        ("date,split_from,split_to\n2024-07-01,1,4\n", "'split_from', 'split_to'"),
+        ("record,payable,ratio\n2024-06-20,2024-06-28,4\n", "'record', 'payable'"),
         ('date,ratio\n2024-07-01,"1:1,000"\n', "line 2 has no ratio"),
         ("date,ratio\n2024-07-01,10%\n", "line 2 has no ratio"),
-        ("date,ratio\n2024-07-01,4\n2024-07-01,2\n", "line 3 gives its date a second ratio"),
+        ("date,ratio\n2024-07-01,4\n2024-07-01,2\n", "line 3 .* gives its date a second ratio"),
     ],
 )
 def test_an_ambiguous_split_is_refused(text, message):
@@ -183,5 +183,5 @@ def test_rolls_come_from_the_column_that_changes():
     returns = ss.read_returns(table)
     np.testing.assert_allclose(returns, np.log(PRICES).diff().drop(DAYS[[0, 30]]))
     assert "1 roll(s) in 'Expiry'" in returns.attrs["decided"]
-    with pytest.raises(ss.InputError, match="'Contract' and 'Expiry' could both"):
+    with pytest.raises(ss.InputError, match="'Contract', 'Expiry' could name"):
         ss.read_returns(table.assign(Contract=np.where(np.arange(60) >= 40, "U", "M")))

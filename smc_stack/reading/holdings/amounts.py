@@ -83,7 +83,7 @@ def from_rows(table: Table, symbols: Column, name: str | None) -> HoldingsTable:
     figures.check_scale()
     position = None
     if kind == "weight":
-        days = pd.factorize(np.zeros(len(amounts)) if dates is None else dates, sort=True)[0]
+        days = pd.factorize(np.zeros_like(amounts) if dates is None else dates, sort=True)[0]
         amounts /= _unit_of_weights(column, gross=np.bincount(days, abs(amounts)).max())
         money = figures.money_per_weight(amounts, days, is_chosen=name is not None)
         position = float(np.nan_to_num(money[days.argmax()])) or None
@@ -135,7 +135,7 @@ def _reading(column: Column, kind: str, is_summed: bool) -> str:
 
 def _choose_amounts(table: Table, symbols: Column, name: str | None) -> tuple[Column, str]:
     """Return the column of amounts and their kind, or raise if they are those of trades."""
-    _, time = find_time(table, symbols, amounts=None, are_weights=True)
+    time = find_time(table, symbols, amounts=None, are_weights=True).time
 
     def may_hold_amounts(column: Column) -> bool:
         if time and column.data is time.data:
@@ -183,20 +183,18 @@ def _amounts(figures: Figures, column: Column, kind: str) -> np.ndarray:
     """Return each row's amount. A line of cash may state its money in another column."""
     table, _, symbols, is_cash = figures.rows
     of_price, of_value, *_ = figures.currencies
-    amounts = amounts_in(table, column, kind) * (1 if kind == "weight" else scale_in(column.name))
+    amounts = amounts_in(table, column) * (1 if kind == "weight" else scale_in(column.name))
     for row in np.flatnonzero(np.isnan(amounts)):
-        advice = "Give a number, or 0."
-        if is_cash[row] and kind == "quantity":
-            advice = "Give its amount of money, or choose the values with --weights-column."
-            if of_price[row] in ("", of_value[row]):
-                amounts[row] = figures.value[row]
-                of_price[row] = of_value[row]
+        if is_cash[row] and kind == "quantity" and of_price[row] in ("", of_value[row]):
+            amounts[row] = figures.value[row]
+            of_price[row] = of_value[row]
         in_dollars = [other for other in table if "$" in other.text[row]]
         if symbols[row].lower() == "pending activity" and kind != "weight" and len(in_dollars) == 1:
             amounts[row] = money_in(table, in_dollars)[row]  # Fidelity misplaces it
         if np.isnan(amounts[row]):
             raise InputError(
-                f"{table.where(row)}: the {kind} of {symbols[row]!r} is missing. {advice}"
+                f"{table.where(row)}: the {kind} of {symbols[row]!r} is missing. Give its amount, "
+                "which for cash is money, or choose another column with --weights-column."
             )
     return amounts
 

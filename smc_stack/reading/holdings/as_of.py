@@ -24,10 +24,9 @@ _OF_EVENTS = (
 )
 
 
-def read_dates(table: Table, time: Column | None) -> pd.DatetimeIndex | None:
-    """Return the dates in a column, or else any that index Python data."""
-    dates = clock(read_times(table, time).times)
-    return as_timestamps(dates, how="end")
+def read_dates(table: Table) -> pd.DatetimeIndex | None:
+    """Return the dates in the table's `time`, or else any that index Python data."""
+    return as_timestamps(clock(read_times(table).times), how="end")
 
 
 def _may_be_as_of(column: Column, symbols: Column, are_weights: bool) -> bool:
@@ -42,10 +41,8 @@ def _may_be_as_of(column: Column, symbols: Column, are_weights: bool) -> bool:
     return column.kind == "date" or is_named or may_count_days or not column.labels
 
 
-def find_time(
-    table: Table, symbols: Column, amounts: Column | None, are_weights: bool
-) -> tuple[Table, Column | None]:
-    """Return a table of the columns that may give as-of dates, and the one that does or None."""
+def find_time(table: Table, symbols: Column, amounts: Column | None, are_weights: bool) -> Table:
+    """Return a table of the columns that may give as-of dates, with the one that does as `time`."""
     columns = [
         column
         for column in other_than(table, symbols, amounts)
@@ -66,7 +63,7 @@ def find_time(
 def statement_date(table: Table, symbols: Column, amounts: Column) -> str | None:
     """Return the one date of a snapshot, unless it has none or that could be read in two ways."""
     with suppress(InputError), collected():
-        dates = read_dates(*find_time(table, symbols, amounts, are_weights=False))
+        dates = read_dates(find_time(table, symbols, amounts, are_weights=False))
         return None if dates is None else label(dates.max())
     return None
 
@@ -78,10 +75,11 @@ def as_of_dates(
     # Values or quantities with just one date are a statement, which holds on every day. Bare
     # weights with one date start on it.
     is_snapshot = kind != "weight" or columns_for(table, "value", "quantity")
-    table, time = find_time(table, symbols, amounts, are_weights=kind == "weight")
+    table = find_time(table, symbols, amounts, are_weights=kind == "weight")
+    time = table.time
     if is_snapshot and time and len(set(text_in(table, [time])) - {""}) < 2:
         return None, None
-    dates = read_dates(table, time)
+    dates = read_dates(table)
     if dates is None or (is_snapshot and dates.normalize().nunique() == 1):
         return None, None
     if dated := of_kind(table, "date"):

@@ -134,12 +134,12 @@ class Figures:
             for quoted, valued in zip(of_price, of_value, strict=True)
         ]
         scales = known_ratios(self.at_price * units, self.value)
-        for scale, mark in ((1e3, "000s"), (1e6, "m")):
+        for scale in 1e3, 1e6:
             if len(scales) and np.allclose(scales, scale, rtol=0.05):
                 warn(
                     "values_in_other_units",
                     f"Each quantity times its price is {scale:,.0f} times the value. If the values "
-                    f"are in such units, say so in their header, as in Value ({mark}).",
+                    "are in such units, say so in their header, as in Value (000s) or Value (m).",
                     is_alert=True,
                 )
 

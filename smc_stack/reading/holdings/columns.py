@@ -1,7 +1,7 @@
 """The columns of a table of holdings that give its symbols and its amounts."""
 
 import re
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from contextlib import suppress
 
 import numpy as np
@@ -17,10 +17,10 @@ from smc_stack.reading.tables.cells import has_number, kind_of
 from smc_stack.reading.tables.choice import (
     called,
     column_names,
+    listing,
     not_called,
     of_kind,
     other_than,
-    quoted,
 )
 from smc_stack.reading.tables.lookup import find
 from smc_stack.reading.tables.table import Column, Table
@@ -37,9 +37,9 @@ _TRADE = (
 _OF_OPINIONS = "rating|recommend|analyst|signal|consensus|strateg|style|reinvest"
 
 
-def columns_for(table: Table, *roles: str) -> list[Column]:
-    """Return the columns whose names give them one of these roles."""
-    return [column for column in table if role_of(column.name) in roles]
+def columns_for(columns: Iterable[Column], *roles: str) -> list[Column]:
+    """Return the columns whose names give them one of these roles, or none if that is ""."""
+    return [column for column in columns if role_of(column.name) in roles]
 
 
 def _with_numbers(table: Table, *roles: str) -> list[Column]:
@@ -85,8 +85,8 @@ def lists_trades(column: Column) -> bool:
 
 def symbol_column(columns: Sequence[Column]) -> Column | None:
     """Return the column of symbols: tickers, or else codes, names or any text."""
-    roles = {role_of(column.name) for column in columns}
-    are_weights = "weight" in roles or roles.isdisjoint(("value", "amount", "quantity"))
+    has_amounts = columns_for(columns, "value", "amount", "quantity")
+    are_weights = any(columns_for(columns, "weight")) or not has_amounts
     ranks = {column: rank for column in columns if (rank := _symbol_rank(column, are_weights))}
     return min(ranks, key=ranks.__getitem__, default=None)
 
@@ -155,7 +155,7 @@ def amount_column(table: Table, others: list[Column], name: str | None) -> Colum
     if len(candidates) != 1:
         raise InputError(
             "One column must be called weight, value or quantity; beside the symbols are "
-            f"{quoted(candidates or others) or 'no other'}. Choose one with --weights-column, by "
+            f"{listing(candidates or others) or 'no other'}. Choose one with --weights-column, by "
             "its name or position."
         )
     return candidates[0]
@@ -174,7 +174,7 @@ def _amount_candidates(table: Table, others: list[Column]) -> list[Column]:
         return other_than(others, *columns_for(table, "price", "other figure"))
     if len(candidates) == 1 and not called(candidates, "^weight"):
         # Value may be the name of one strategy among several, and so may Equal Weight.
-        rivals = [column for column in of_kind(others, "number") if not role_of(column.name)]
+        rivals = columns_for(of_kind(others, "number"), "")
         if rivals and adds_up(table, *candidates):
             candidates += [column for column in rivals if adds_up(table, column)]
     return candidates

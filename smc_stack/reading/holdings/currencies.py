@@ -18,7 +18,7 @@ from smc_stack.reading.holdings.columns import (
     text_in,
 )
 from smc_stack.reading.holdings.words import currency_code, currency_in
-from smc_stack.reading.tables.choice import called, first, of_kind, other_than
+from smc_stack.reading.tables.choice import called, column_names, first, of_kind, other_than
 from smc_stack.reading.tables.table import Column, Table
 
 _OF_PRICE = "market(?! ?val)|price|local|trad|instrument|quot|listing|kurs(?!wert)"
@@ -62,7 +62,7 @@ def read_currencies(table: Table, values: Column | None) -> RowCurrencies:
 def _currency_columns(table: Table, values: Column | None) -> tuple[Column | None, Column | None]:
     """Return the column of the prices' currency, and any separate one of the values' currency."""
     columns = of_kind(columns_for(table, "currency"), "text")
-    if len({column.name for column in columns}) < len(columns):  # each follows its own figure
+    if len(set(column_names(columns))) < len(columns):  # each follows its own figure
         after = {table.columns[column.position - 1]: column for column in columns}
         of_prices = [after[prices] for prices in columns_for(table, "price") if prices in after]
         return first(of_prices), values and after.get(values)

@@ -1,13 +1,13 @@
 """A portfolio's holdings, as users type them or as brokers and funds export them."""
 
 from collections.abc import Collection, Mapping
-from typing import TypeVar
 from unicodedata import normalize
 
 import numpy as np
 import pandas as pd
 
 from smc_stack.aliases import TableSource
+from smc_stack.containers import V
 from smc_stack.errors import InputError
 from smc_stack.notices import warn
 from smc_stack.reading.holdings.amounts import HoldingsTable, described, from_rows
@@ -31,7 +31,6 @@ from smc_stack.reading.tables.sources import about, is_file, read_table
 from smc_stack.reading.tables.table import Column, Table
 from smc_stack.series import from_polars, has_dates
 
-_Value = TypeVar("_Value")
 _ADVICE = (
     "Write the weights as UTF-8 text with dates such as 2024-01-31 and numbers such as 0.25 or "
     "1200."
@@ -54,9 +53,9 @@ def read_holdings(
         holdings = _spelled_as(_read(from_polars(source), column, priced), priced)
         amounts = holdings.amounts
         check_sizes(amounts, holdings.kind)
-    text = _counted(amounts.shape[1], "holding")
+    text = f"{amounts.shape[1]} holding(s)"
     if has_dates(amounts.index):
-        text += f" on {_counted(len(amounts), 'date')}"
+        text += f" on {len(amounts)} date(s)"
     if holdings.cash:
         text += f", {len(holdings.cash)} of them cash"
     text += f": {holdings.description}"
@@ -70,10 +69,6 @@ def read_holdings(
                 "The weights add up to 100, so they are read as percentages. Write 0.4 for 40%.",
             )
     return holdings._replace(description=text)
-
-
-def _counted(count: int, noun: str) -> str:
-    return f"{count} {noun}s" if count > 1 else f"{count} {noun}"
 
 
 def _read(source: TableSource, name: str | None, priced: Collection[str]) -> HoldingsTable:
@@ -91,8 +86,12 @@ def _read(source: TableSource, name: str | None, priced: Collection[str]) -> Hol
                 "out --weights-column."
             )
         amounts = weights_in(table)
-        cash = list(filter(is_cash_name, amounts))
-        return _of_weights(amounts, cash, {}, described(table, "weights"))
+        return _of_weights(
+            amounts,
+            cash=list(filter(is_cash_name, amounts)),
+            stated={},
+            description=described(table, "weights"),
+        )
     symbols = matching_symbols(table, symbols, priced)
     dated = [column for column in other_than(table, symbols) if kind_of(column.name) == "date"]
     if name is None and len(dated) > 1 and not columns_for(table, "weight", "value", "quantity"):
@@ -135,8 +134,8 @@ def _from_dates_across(table: Table, symbols: Column, dated: list[Column]) -> Ho
     table = rows.table
     header = Column(("date",), as_array(column_names(dated)), "date", 0)
     places = pd.Index([f"of the header, column {column.position + 1}" for column in dated])
-    dates = read_dates(Table([header], places, table.form), header)
-    by_date = [weights_or_blanks(table, table[column], rows.symbols) for column in dated]
+    dates = read_dates(Table([header], places, table.form, time=header))
+    by_date = [weights_or_blanks(table, table[column]) for column in dated]
     amounts = dated_weights(by_date, dates, rows.symbols)
     with_signs(rows, amounts.max().to_numpy(), "weight")  # refuses shorts without a minus sign
     return _of_weights(
@@ -158,7 +157,7 @@ def _spelled_as(holdings: HoldingsTable, priced: Collection[str]) -> HoldingsTab
             return symbol
         return spellings.get(normalize("NFKC", symbol), normalize("NFC", symbol))
 
-    def with_spelled_keys(mapping: Mapping[str, _Value]) -> dict[str, _Value]:
+    def with_spelled_keys(mapping: Mapping[str, V]) -> dict[str, V]:
         return {spelled(symbol): value for symbol, value in mapping.items()}
 
     return holdings._replace(

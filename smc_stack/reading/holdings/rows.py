@@ -71,7 +71,7 @@ def read_rows(table: Table, symbols: Column, amounts: np.ndarray, kind: str) -> 
     kept: list[int] = []
     left_out = defaultdict(list)
     lines = np.arange(len(labels)) + 1 if table.from_python else table.lines
-    is_cash = np.zeros(len(labels), bool)
+    is_cash = np.zeros_like(amounts, bool)
 
     def is_total_row(row: int, symbol: str, texts: list[str]) -> bool:
         if not any(map(mentions_total, texts)):
@@ -151,7 +151,7 @@ def _are_lots(table: Table, labels: list[str], amounts: np.ndarray) -> np.ndarra
             lots_of[holding].append(row)
         else:
             holding = row
-    is_lot = np.zeros(len(labels), bool)
+    is_lot = np.zeros_like(amounts, bool)
     for holding, lots in lots_of.items():
         is_lot[lots] = np.isclose(amounts[lots].sum(), amounts[holding], rtol=0.01)
     for holding, [lot, *_] in lots_of.items():
@@ -170,31 +170,28 @@ def with_signs(
 ) -> tuple[np.ndarray, Column | None]:
     """Return the amounts with shorts negative, and any column that made them so."""
     signs = None
-    for column, is_short, suffices, complaint in _marks_of_shorts(rows, kind):
+    for column, is_short, suffices in _marks_of_shorts(rows, kind):
         if (row := first_true(is_short & (amounts > 0))) is not None:
             if not suffices or (amounts[is_short] < 0).any():
-                raise InputError(f"{rows.table.where(row)}: {complaint}")
+                raise InputError(
+                    f"{rows.table.where(row)}: {column.name!r} marks a short, but the {kind} is "
+                    "positive. Give each short a minus sign, and a quantity and its value the same "
+                    "sign."
+                )
             amounts = np.where(is_short, -amounts, amounts)
             signs = column
     return amounts, signs
 
 
-def _marks_of_shorts(
-    rows: HoldingRows, kind: str
-) -> Iterator[tuple[Column, np.ndarray, bool, str]]:
-    """Yield a column, the shorts in it, whether it may give their sign, and else what is wrong."""
+def _marks_of_shorts(rows: HoldingRows, kind: str) -> Iterator[tuple[Column, np.ndarray, bool]]:
+    """Yield a column, the shorts in it, and whether it may give them their sign."""
     table = rows.table
     worded = other_than(of_kind(table, "text"), rows.symbol_column)
     for column in not_called(worded, _NOT_OF_SIDE):
         is_side = column.is_called(_OF_SIDE)
         pattern = rf"{SHORT}|s|sh|shrt|sold|(sold |sell )?short( \w+)?" if is_side else SHORT
-        complaint = f"the column {column.name!r} marks shorts. Give each of those a minus sign."
-        yield column, column.matches(pattern), is_side and kind != "weight", complaint
+        yield column, column.matches(pattern), is_side and kind != "weight"
     # Some brokers show a short's sign only in its quantity or its value.
     signed = columns_for(table, "quantity", "position") or columns_for(table, "value")
     if signed and kind != "quantity":
-        column = signed[0]
-        complaint = (
-            f"the {kind} is positive, but {column.name!r} is negative. Give both the same sign."
-        )
-        yield column, column.text.map(NEGATIVE.search).notna().to_numpy(), True, complaint
+        yield signed[0], signed[0].text.map(NEGATIVE.search).notna().to_numpy(), True

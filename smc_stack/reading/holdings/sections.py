@@ -136,7 +136,7 @@ def _table_under_header(grid: Grid) -> Table | None:
     if not body:
         return None
     if notes:
-        left_out.insert(0, describe_lines([line.number for line in notes], "titles or notes"))
+        left_out.append(describe_lines([line.number for line in notes], "titles or notes"))
     names = _names_with_units(best)
     _check_titles(notes, body, best.header, names)
     columns = _checked_columns(names, body)
@@ -153,7 +153,7 @@ def _table_under_header(grid: Grid) -> Table | None:
     )
 
 
-HOLDINGS = Vocabulary("holdings", is_header=is_header, table_under_header=_table_under_header)
+HOLDINGS = Vocabulary(is_header=is_header, table_under_header=_table_under_header)
 
 
 def _split(lines: list[Line]) -> tuple[list[Line], list[_Section]]:

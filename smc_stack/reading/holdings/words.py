@@ -201,10 +201,10 @@ def mentions_total(text: str) -> bool:
 
 def is_total(text: str) -> bool:
     """Return whether a label can only be that of a total, as "Account Total" is."""
-    if not mentions_total(text):
-        return False
     rest = without(text, f"{_TOTAL}|{_CURRENCY_CODES}")
-    return not (without(rest, _WITH_TOTAL) and without(rest, _ASSET_CLASSES))
+    return mentions_total(text) and not (
+        without(rest, _WITH_TOTAL) and without(rest, _ASSET_CLASSES)
+    )
 
 
 def is_class_name(text: str) -> bool:

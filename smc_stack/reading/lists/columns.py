@@ -26,7 +26,7 @@ from smc_stack.reading.tables.table import Column, Table
 from smc_stack.reading.tables.words import without
 from smc_stack.reading.times.columns import with_time
 from smc_stack.reading.times.timeline import read_times
-from smc_stack.series import days_of
+from smc_stack.series import as_floats, days_of
 
 _CLOCK = r"(?i)(?:T|_|,?\s+(?:at )?)\d\d?(?::\d\d|\s?[AP]M\b).*"
 _FIRM = "stock|firm|company|security|issuer|underlying"
@@ -53,9 +53,9 @@ def local_days(table: Table, column: Column) -> np.ndarray:
     days = nans(table.n_rows)
     if len(cells):
         dates = Column(column.labels, as_array(cells), "date", 0)
-        dated = replace(table, columns=[dates], lines=table.lines[cells.index])
+        dated = replace(table, columns=[dates], time=dates, lines=table.lines[cells.index])
         with advising("Write each date as 2024-07-25."):
-            days[cells.index] = days_of(read_times(dated, dates).times)
+            days[cells.index] = days_of(read_times(dated).times)
     return days
 
 
@@ -78,7 +78,8 @@ def date_column(table: Table, words: str) -> tuple[Table, Column, list[Column]]:
     """
     dated = list(filter(_holds_dates, table))
     if not dated:
-        table, time = with_time(table)
+        table = with_time(table)
+        time = table.time
         if time is None or np.isnan(local_days(table, time)).all():
             raise InputError("There must be dates such as 2024-07-25, in a column called date.")
         dated = [time]
@@ -108,7 +109,7 @@ def split_ratios(table: Table, column: Column) -> np.ndarray:
     shares = cells.str.replace(",", ".").str.extract(
         r"(?i)^(?P<new>[\d.]+)\s*(?::|/|-?\s*for\s*-?)\s*(?P<old>[\d.]+)$"
     )
-    shares = shares.apply(pd.to_numeric, errors="coerce").astype(float)
+    shares = shares.apply(as_floats)
     is_plain = shares["new"].isna()
     plain, _ = numbers.parse(cells, "," if cells[is_plain].str.contains(",").any() else ".")
     ratios = np.where(is_plain, plain, shares["new"] / shares["old"])
@@ -148,6 +149,5 @@ def symbol_columns(columns: list[Column]) -> tuple[list[Column], str]:
         for column in with_word(columns, f"{_FIRM}|^code$")
         if not without(column.words, f"{_FIRM}|name|code|id")
     ]
-    codes = with_role(columns, "code")
     worded = [column for column in of_kind(columns, "text") if not column.matches(_SESSIONS).all()]
-    return (named or worded) + codes, named[0].name if named else ""
+    return (named or worded) + with_role(columns, "code"), named[0].name if named else ""

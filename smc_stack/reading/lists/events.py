@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from smc_stack.aliases import TableSource
-from smc_stack.errors import InputError, first_true
+from smc_stack.errors import InputError, first_few, first_true
 from smc_stack.market.announcements import DEFAULT_KIND
 from smc_stack.notices import warn
 from smc_stack.reading.lists.columns import (
@@ -24,7 +24,7 @@ from smc_stack.reading.lists.columns import (
     split_ratios,
     symbol_columns,
 )
-from smc_stack.reading.tables.choice import of_kind, other_than, used
+from smc_stack.reading.tables.choice import listing, of_kind, other_than, used
 from smc_stack.reading.tables.numbers import all_match
 from smc_stack.reading.tables.options import Options
 from smc_stack.reading.tables.sources import Vocabulary, about, read_table
@@ -36,7 +36,7 @@ ListSource: TypeAlias = "TableSource | Sequence[object] | pd.Index | np.ndarray"
 Entry = tuple[int, Any]
 """A date in days since 1970, with an announcement's kind or a split's ratio."""
 _MOVED_DAYS = 10  # a date this near to the first of a newer list is taken to have been moved
-_LISTS = Vocabulary("dates", needs_numbers=False)
+_LISTS = Vocabulary(needs_numbers=False)
 _DATE_WORDS = {
     "announcements": r"(report|announce|earnings|release)\w*",
     "splits": r"(ex|effective)\w*",
@@ -151,9 +151,8 @@ class EventList:
         absent = [name for name in names if not self.mentions(name)]
         if not (self.symbols and absent):
             return
-        more = f" and {len(absent) - 10:,} more" if len(absent) > 10 else ""
         hint = self._near_misses(absent)
-        text = f"{self.title} do not mention {', '.join(absent[:10])}{more}.{hint}"
+        text = f"{self.title} do not mention {first_few(absent, 10)}.{hint}"
         if say and self.what == "splits" and not (hint or 1 < len(absent) == len(names)):
             say(text)
         else:
@@ -183,14 +182,12 @@ class EventList:
                 is_alert=True,
             )
         if self.what == "splits":
-            if (row := first_true(~rows["value"].between(0, np.inf, "neither"))) is not None:
+            is_bad = ~rows["value"].between(0, np.inf, "neither") | rows["day"].duplicated()
+            if (row := first_true(is_bad)) is not None:
                 raise InputError(
-                    f"{self.title}: {rows['where'].iloc[row]} has no ratio of a split. Write 2 or "
-                    "2:1 for two for one, and 0.1 or 1:10 for one for ten."
-                )
-            if (row := first_true(rows["day"].duplicated())) is not None:
-                raise InputError(
-                    f"{self.title}: {rows['where'].iloc[row]} gives its date a second ratio."
+                    f"{self.title}: {rows['where'].iloc[row]} has no ratio of a split, or gives "
+                    "its date a second ratio. Give each date one: 2 or 2:1 for two for one, and "
+                    "0.1 or 1:10 for one for ten."
                 )
         return sorted(zip(map(int, rows["day"]), rows["value"], strict=True))
 
@@ -253,8 +250,8 @@ def _events_in(table: Table, what: str, file: str | None) -> EventList:
     rows["where"] = [f"{'row' if table.from_python else 'line'} {line}" for line in table.lines]
     labels = pd.DataFrame({column.name: column.text.map(_key) for column in candidates}, rows.index)
     phrases = used({"dates": time, "ratios": ratios, "kinds": kinds})
-    for column in other_dates:
-        phrases[0] += f", not {column.name!r}"
+    if other_dates:
+        phrases[0] += f", not {listing(other_dates)}"
     if ratios:
         rows["value"] = split_ratios(table, ratios)
     elif kinds:
@@ -297,7 +294,7 @@ def _flags(
         if set(values) <= {0, 1}:
             flags[column.name] = values == 1
     gaps = (days if symbols is None else days.groupby(symbols)).diff().abs().dropna()
-    is_daily = len(gaps) and gaps.median() < 3
+    is_daily = gaps.median() < 3
     is_each_marked = len(flags) > 1 and np.all(sum(flags.values()))
     return flags if is_daily or is_each_marked else {}
 

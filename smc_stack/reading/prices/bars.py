@@ -49,15 +49,15 @@ def bar_prices(table: Table, sources: MeasureSources) -> np.ndarray:
 def bar_sources(reading: Reading) -> MeasureSources:
     """Return the columns of the series' bars and volume, by name or by their values, or nothing."""
     series = reading.column
-    table = reading.table
+    table = replace(reading.table, time=None)  # its rows are in order
     if reading.kind != "prices" or series.has_role(*SIDE_ROLES):
         return {}
     candidates = []
     if high := _sibling(table, "high", like=series):
         named = {role: _sibling(table, role, like=high) for role in BAR_FIELDS}
         candidates.append(named | {"close": named["close"] or series})
-    bar = bar_from_values(table, None, table.numeric(), is_sorted=True)
-    if bar and (bar["close"] is series or adjusted_close(table, None, bar["close"]) is series):
+    bar = bar_from_values(table, table.numeric(), is_sorted=True)
+    if bar and (bar["close"] is series or adjusted_close(table, bar["close"]) is series):
         candidates.append({**bar})
     for columns in candidates:
         columns[VOLUME] = _sibling(table, VOLUME, like=series)

@@ -18,9 +18,9 @@ from smc_stack.reading.prices.values import codes_are_impossible, without_codes
 from smc_stack.reading.tables.lookup import find, matching, only
 from smc_stack.reading.tables.options import Options
 from smc_stack.reading.tables.sources import about, read_table
-from smc_stack.reading.tables.table import Column, Table
+from smc_stack.reading.tables.table import Table
 from smc_stack.reading.times.columns import with_time
-from smc_stack.reading.times.timeline import Timeline, order_of, read_times
+from smc_stack.reading.times.timeline import order_of, read_times
 from smc_stack.series import DAY, has_dates, label
 
 _LONG_WEEKEND = 4 * DAY
@@ -67,30 +67,30 @@ def absent(names: Sequence[str], covariates: Arrays) -> list[str]:
 
 def _read_dated_table(
     source: TableSource | Table, times: pd.Index, options: Options, hints: CovariateHints
-) -> tuple[Table, Timeline]:
+) -> tuple[Table, pd.Index]:
     """Read a covariate file and its times, and check that they can be compared with `times`."""
-    table, time = with_time(read_table(source), options.date_column)
-    if not ((time or has_dates(table.lines)) and has_dates(times)):
+    table = with_time(read_table(source), options.date_column)
+    if not ((table.time or has_dates(table.lines)) and has_dates(times)):
         raise InputError("Covariates are joined by time, so both files need a column of dates.")
-    timeline = read_times(table, time, options)
-    hints.setdefault("dates", timeline.date_format)
+    stamps, date_format, _ = read_times(table, options)
+    hints.setdefault("dates", date_format)
     hints["intraday"] = hints.get("intraday") or not times.is_normalized
-    if (getattr(timeline.times, "tz", None) is None) != (times.tz is None):
+    if (getattr(stamps, "tz", None) is None) != (times.tz is None):
         raise InputError(
             "Only one of the two files has time zones, so their times cannot be compared."
         )
-    return table, timeline
+    return table, stamps
 
 
 def _when_known(
-    name: str, values: np.ndarray, table: Table, timeline: Timeline, hints: CovariateHints
+    name: str, values: np.ndarray, table: Table, stamps: pd.Index, hints: CovariateHints
 ) -> tuple[pd.Series, bool]:
     """Return a covariate's values by the time they are known, and whether they are the coarser.
 
     Beside intraday rows a daily covariate is coarser, and a value is known when its day is over.
     """
-    rows, _ = order_of(table, timeline, values)
-    known = pd.Series(values, timeline.times).iloc[rows].dropna()
+    rows, _ = order_of(table, stamps, values)
+    known = pd.Series(values, stamps).iloc[rows].dropna()
     is_daily = hints.setdefault(f"{name} is daily", bool(known.index.is_normalized))
     is_coarser = is_daily and hints["intraday"]
     if is_coarser:
@@ -104,22 +104,22 @@ def offered_by(source: TableSource | Table) -> list[str]:
     Of a vendor's bars only the main series counts. Any implied volatility is a measure as well.
     """
     with about(source):
-        table, time = with_time(read_table(source))
-        columns = numeric_besides(table, time)
+        table = with_time(read_table(source))
+        columns = numeric_besides(table)
         has_bars = all(map(table.numeric, ("open", "high", "low")))
-        if has_bars or bar_from_values(table, time, columns) or not columns:
-            columns = [series_column(table, time)]
+        if has_bars or bar_from_values(table, columns) or not columns:
+            columns = [series_column(table)]
     names = [JOINED + column.name for column in columns]
     with suppress(InputError):
-        _implied_in(table, time)
+        _implied_in(table)
         names.append(IMPLIED)
     return names
 
 
-def _implied_in(table: Table, time: Column | None) -> np.ndarray:
+def _implied_in(table: Table) -> np.ndarray:
     """Return the column that is named as an implied volatility, or else the main series."""
     named = table.numeric("implied")
-    column = named[0] if len(named) == 1 else series_column(table, time)
+    column = named[0] if len(named) == 1 else series_column(table)
     values = table.numbers(column, ratios_only=True)
     if np.mean(values < 0) > 0.1:
         raise InputError(
@@ -135,9 +135,9 @@ def join_implied(
     """Return an implied volatility from a second file at each of `times`, or NaN if it has none."""
     with about(source):
         options = Options(timezone=zone, date_hint=hints.get("dates"))
-        table, timeline = _read_dated_table(source, times, options, hints)
-        values = _implied_in(table, timeline.column)
-        known, is_coarser = _when_known("implied", values, table, timeline, hints)
+        table, stamps = _read_dated_table(source, times, options, hints)
+        values = _implied_in(table)
+        known, is_coarser = _when_known("implied", values, table, stamps, hints)
     tolerance = (5 if is_coarser else 0) * DAY
     joined = known[known > 0].reindex(times, method="ffill", tolerance=tolerance).to_numpy()
     is_missing = np.isnan(joined)
@@ -166,12 +166,12 @@ def join_covariates(
     value, so that an update may give just the new rows.
     """
     with about(source):
-        table, timeline = _read_dated_table(source, times, options, hints)
+        table, stamps = _read_dated_table(source, times, options, hints)
         covariates = columns_of(table, names, options, hints, prefix=JOINED)
         for name in absent(names, covariates):
             matching(table, name.removeprefix(JOINED))  # raises, with the nearest name
         for name, values in covariates.items():
-            known, is_coarser = _when_known(name, values, table, timeline, hints)
+            known, is_coarser = _when_known(name, values, table, stamps, hints)
             if is_joined(name):
                 before = np.append(np.nan, earlier.get(name, []))[-1]
                 joined = _until_overdue(name, known, times, is_coarser, hints)
@@ -189,10 +189,7 @@ def _until_overdue(
 
     It is an alert if the next is due on the last row.
     """
-    key = f"{name} spacing"
-    if key not in hints:
-        hints[key] = str(known.index.diff().median())
-    spacing = pd.Timedelta(hints[key])
+    spacing = pd.Timedelta(hints.setdefault(f"{name} spacing", str(known.index.diff().median())))
     ages = times - known.index.to_series().reindex(times, method="ffill")
     if not ages.iloc[-1] < spacing + int(is_coarser) * _LONG_WEEKEND:
         warn(
@@ -236,6 +233,6 @@ def rows_after(
 ) -> pd.DataFrame:
     """Return those of the named covariates that a source has, for its rows after these times."""
     with about(source):
-        table, timeline = _read_dated_table(source, times, options, hints)
-        rows = pd.DataFrame(columns_of(table, names, options, hints), timeline.times)
+        table, stamps = _read_dated_table(source, times, options, hints)
+        rows = pd.DataFrame(columns_of(table, names, options, hints), stamps)
     return rows[(rows.index > times[-1]) & ~rows.index.duplicated()].sort_index()

@@ -7,8 +7,9 @@ from collections import defaultdict
 from contextlib import suppress
 from dataclasses import replace
 
-import numpy as np
+import pandas as pd
 
+from smc_stack.arrays import positive
 from smc_stack.errors import InputError
 from smc_stack.notices import warn
 from smc_stack.reading.prices.roles import (
@@ -20,35 +21,40 @@ from smc_stack.reading.prices.roles import (
     numeric_besides,
 )
 from smc_stack.reading.prices.values import look_like_prices
-from smc_stack.reading.tables.choice import first, of_kind, other_than, with_role, without_role
+from smc_stack.reading.tables.choice import (
+    check_distinct_names,
+    first,
+    of_kind,
+    other_than,
+    with_role,
+    without_role,
+)
 from smc_stack.reading.tables.table import Column, Table
 from smc_stack.reading.tables.words import other_words, roles_of
 from smc_stack.reading.times.columns import time_column
 
 
-def series_in(table: Table, time: Column | None) -> dict[str, list[Column]]:
+def series_in(table: Table) -> dict[str, list[Column]]:
     """Return the columns of each series of a wide table, or nothing if it holds one series."""
-    numeric = numeric_besides(table, time)
-    dates = time or time_column(table)  # even if the user does without them
+    numeric = numeric_besides(table)
+    dates = table.time or time_column(table)  # even if the user does without them
     # A column of nothing or of text is a series too, and should be reported as a bad one.
     without_numbers = other_than(of_kind(table, "missing", "text"), dates)
     broken = [column for column in without_numbers if column.labels]
     columns = sorted(numeric + broken, key=lambda column: column.position)
     if series := _by_header_row(columns):
         return series
-    if not columns or _is_one_series(table, time, numeric):
+    if not columns or _is_one_series(table, numeric):
         return {}
+    check_distinct_names(columns)
     # A symbol says nothing of what its column holds.
-    series = {column.name: [replace(column, labels=("series",))] for column in columns}
-    if len(series) < len(columns):
-        raise InputError("Two columns have the same name. Give each series its own.")
-    return series
+    return {column.name: [replace(column, labels=("series",))] for column in columns}
 
 
-def warn_if_one_of_many(table: Table, time: Column | None, chosen: Column) -> None:
+def warn_if_one_of_many(table: Table, chosen: Column) -> None:
     """Warn if a column was chosen from several assets', because of a word in one's name."""
-    assets = without_role(numeric_besides(table, time), "other", *MEASURE_ROLES)
-    if len(assets) > 1 and not (chosen.has_role("return") or _is_one_series(table, time, assets)):
+    assets = without_role(numeric_besides(table), "other", *MEASURE_ROLES)
+    if len(assets) > 1 and not (chosen.has_role("return") or _is_one_series(table, assets)):
         warn(
             "one_of_many_series",
             f"The table seems to hold {len(assets)} series, of which only {chosen.name!r} is read. "
@@ -74,9 +80,9 @@ def _by_header_row(columns: list[Column]) -> dict[str, list[Column]]:
     return series if with_role(fields, *SERIES_ROLES) else {}
 
 
-def _is_one_series(table: Table, time: Column | None, numeric: list[Column]) -> bool:
+def _is_one_series(table: Table, numeric: list[Column]) -> bool:
     """Return whether the numeric columns are fields of one instrument, and not several assets."""
-    if len(numeric) == 1 or _has_a_range(table, numeric) or bar_from_values(table, time, numeric):
+    if len(numeric) == 1 or _has_a_range(table, numeric) or bar_from_values(table, numeric):
         return True
     fields = _field_columns(numeric)
     rest = other_than(numeric, *fields)
@@ -114,9 +120,8 @@ def _has_a_range(table: Table, columns: list[Column]) -> bool:
         with suppress(InputError):
             highs = table.floats(high, ratios_only=True)
             lows = table.floats(low, ratios_only=True)
-            is_known = (highs > 0) & (lows > 0)
-            ratios = highs[is_known] / lows[is_known]
-            return bool(len(ratios) and np.mean(ratios >= 1) > 0.9 and np.median(ratios) < 1.2)
+            ratios = pd.Series(positive(highs) / positive(lows)).dropna()
+            return ratios.ge(1).mean() > 0.9 and ratios.median() < 1.2
     return False
 
 

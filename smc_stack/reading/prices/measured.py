@@ -67,10 +67,14 @@ def _out_of_step(reading: Reading, sources: MeasureSources) -> Collection[str]:
         if evidence := bar_misalignment((high + low) / 2 - close, returns):
             faults[BAR] = evidence
     for name, evidence in faults.items():
-        if name == BAR:
-            _warn_of_lag(name, f"The bars ({sources['high']!r}, {sources['low']!r})", evidence)
-        elif name != VOLUME or BAR not in faults:
-            _warn_of_lag(name, f"The values of {sources[name]!r}", evidence)
+        if name != VOLUME or BAR not in faults:
+            _warn_of_lag(
+                name,
+                f"The bars ({sources['high']!r}, {sources['low']!r})"
+                if name == BAR
+                else f"The values of {sources[name]!r}",
+                evidence,
+            )
     return faults
 
 

@@ -21,8 +21,8 @@ def is_variance(column: Column, values: np.ndarray, returns: np.ndarray) -> bool
         return False
     rows = pd.DataFrame({"square": returns**2, "measure": values})[values > 0]
     # Medians resist bad cells. The median squared shock is about 0.4 in market data.
-    variances = rows["square"][rows["square"] > 0].median() / 0.4 * _UNITS
-    size = rows["measure"].median()
+    variances = rows.query("square > 0").square.median() / 0.4 * _UNITS
+    size = rows.measure.median()
     fits_variance, fits_volatility = (
         any((0.2 * variances < implied) & (implied < 3 * variances)) for implied in (size, size**2)
     )
@@ -45,6 +45,6 @@ def _moves_as_a_variance(rows: pd.DataFrame) -> bool:
     With under 250 rows, the test is whether the measure is as noisy as a variance.
     """
     if len(rows) < 250:
-        return bool(np.log(rows["measure"]).diff().std() > 0.45)
+        return bool(np.log(rows.measure).diff().std() > 0.45)
     logs = np.log(rows.groupby(np.arange(len(rows)) // 10).mean().query("square > 0"))
-    return bool(logs["square"].cov(logs["measure"]) < 1.45 * logs["measure"].var())
+    return bool(logs.square.cov(logs.measure) < 1.45 * logs.measure.var())

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
+from smc_stack.aliases import TableSource
 from smc_stack.errors import InputError, TooLittleDataError
 from smc_stack.notices import warn
 from smc_stack.reading.prices.corrections import Corrections, corrected
@@ -17,6 +18,7 @@ from smc_stack.reading.prices.spacing import warn_of_changed_step
 from smc_stack.reading.prices.values import USUAL_CODES, guess_kind
 from smc_stack.reading.tables.dates import ORDERS
 from smc_stack.reading.tables.options import Options
+from smc_stack.reading.tables.sources import read_table
 from smc_stack.reading.tables.table import Column, Table
 from smc_stack.reading.times.columns import warn_of_other_dates, with_time
 from smc_stack.reading.times.timeline import Timeline
@@ -40,7 +42,7 @@ class Reading:
     """The rows that have no value of the series, such as coming days."""
     column: Column
     timeline: Timeline
-    """The column and the format that the times came from."""
+    """The format that the times came in."""
     order_remark: str
     """Whether rows were sorted or dropped, in words for the user."""
     decimal: str
@@ -90,7 +92,7 @@ class Reading:
             columns = " and ".join(map(repr, self.payouts))
             holds += f", with any payout in {columns} by which they clearly fall"
         when = f"no time column{self.order_remark}"
-        if time := self.timeline.column:
+        if time := self.table.time:
             date_format = self.timeline.date_format or "dates"
             in_words = ORDERS.get(date_format, date_format)
             when = f"times from {time.name!r} ({in_words}{self.order_remark})"
@@ -120,13 +122,13 @@ def returns_of(
     return pd.Series(returns, prices.index[1:], name="return")
 
 
-def interpret(table: Table, options: Options) -> Reading:
-    """Choose a table's series and its times, and decide whether it holds prices or returns."""
-    table, time = with_time(table, options.date_column)
-    column = series_column(table, time, options.column)
-    _warn_of_rivals(table, time, column, options)
+def interpret(source: "TableSource | Table", options: Options) -> Reading:
+    """Choose a source's series and its times, and decide whether it holds prices or returns."""
+    table = with_time(read_table(source, options), options.date_column)
+    column = series_column(table, options.column)
+    _warn_of_rivals(table, column, options)
     cells = parse_column(table, column, options)
-    selected = select_rows(table, time, column, cells, options)
+    selected = select_rows(table, column, cells, options)
     kind = "prices" if options.return_type == "change" else options.kind
     kind = kind or guess_kind(selected.values[selected.n_before :], column, table)
     options = replace(options, kind=kind)
@@ -161,13 +163,13 @@ def interpret(table: Table, options: Options) -> Reading:
     )
 
 
-def _warn_of_rivals(table: Table, time: Column | None, column: Column, options: Options) -> None:
+def _warn_of_rivals(table: Table, column: Column, options: Options) -> None:
     """Warn of columns that could stand for the series or its times, unless the user has chosen."""
     if options.column is None:
-        warn_if_one_of_many(table, time, column)
+        warn_if_one_of_many(table, column)
     if options.date_column is None:
-        warn_of_other_dates(table, time)
-    if options.is_column_remembered and (adjusted := adjusted_close(table, time, column)):
+        warn_of_other_dates(table)
+    if options.is_column_remembered and (adjusted := adjusted_close(table, column)):
         warn(
             "adjusted_column_unused",
             f"The run reads {column.name!r}, but {adjusted.name!r} seems to allow for payouts and "

@@ -9,8 +9,8 @@ import numpy as np
 from smc_stack.arrays import is_finite_positive
 from smc_stack.errors import InputError
 from smc_stack.reading.prices.values import log_moves
-from smc_stack.reading.tables.choice import of_kind, other_than, with_role, without_role
-from smc_stack.reading.tables.lookup import encoding_hint, listing, matching
+from smc_stack.reading.tables.choice import listing, of_kind, other_than, with_role, without_role
+from smc_stack.reading.tables.lookup import encoding_hint, matching
 from smc_stack.reading.tables.table import Column, Table
 from smc_stack.reading.times.columns import is_counter, is_timestamp, rough_order, without_counters
 
@@ -23,41 +23,40 @@ BAR_FIELDS = ("open", "high", "low", "close")
 _MOST_FIELDS = 20  # the most columns that one instrument is expected to have
 
 
-def series_column(table: Table, time: Column | None, name: str | None = None) -> Column:
+def series_column(table: Table, name: str | None = None) -> Column:
     """Return the column to forecast, or raise `InputError` if there is no single best one.
 
     Unless `name` decides, it is an adjusted close, else a close, a price or a return, else the only
     candidate.
     """
     if name is None:
-        columns = _likeliest(table, time, _candidates(table, time)) or _sole_numeric(table, time)
+        columns = _likeliest(table, _candidates(table)) or _sole_numeric(table)
     else:
         named = matching(table, name)
-        columns = _likeliest(table, time, named) or named
+        columns = _likeliest(table, named) or named
     if not columns:
-        unusable = other_than(of_kind(table, "missing", "text"), time)
-        cause = f" There are no numbers in {listing(unusable)}." if unusable else ""
         raise InputError(
-            f"No column of prices or returns was found among {listing(table)}.{cause} "
-            f"Name one with --column.{encoding_hint(table)}"
+            f"No column of prices or returns was found among {listing(table)}. Those with "
+            f"numbers: {listing(table.numeric()) or 'none'}. Name one with --column."
+            f"{encoding_hint(table)}"
         )
     if len(columns) > 1:
         raise InputError(
             f"Several columns could be the series: {listing(columns)}. Choose one with --column."
             f"{encoding_hint(table)}"
         )
-    adjusted = name is None and adjusted_close(table, time, columns[0])
+    adjusted = name is None and adjusted_close(table, columns[0])
     return adjusted or columns[0]
 
 
-def _candidates(table: Table, time: Column | None) -> list[Column]:
+def _candidates(table: Table) -> list[Column]:
     """Return the columns that could be the series, without times, symbols and counters.
 
     A close that holds text is among them, so that the user is told of its bad cells.
     """
     numeric = [
         column
-        for column in other_than(table.numeric(), time)
+        for column in other_than(table.numeric(), table.time)
         if not (
             is_timestamp(column)
             if column.has_role(*SERIES_ROLES)
@@ -68,12 +67,12 @@ def _candidates(table: Table, time: Column | None) -> list[Column]:
     return without_counters(numeric) + without_role(text_closes, "time")
 
 
-def _likeliest(table: Table, time: Column | None, columns: list[Column]) -> list[Column]:
+def _likeliest(table: Table, columns: list[Column]) -> list[Column]:
     """Return the columns that best suit the series: by name, as a bar's close, or by exclusion."""
     plain = without_role(columns, *SIDE_ROLES)
-    if named := _best_named(_without_previous_closes(table, time, plain)):
+    if named := _best_named(_without_previous_closes(table, plain)):
         return named
-    if bar := bar_from_values(table, time, columns):
+    if bar := bar_from_values(table, columns):
         return [bar["close"]]
     return without_role(plain, *MEASURE_ROLES) or plain
 
@@ -93,20 +92,20 @@ def is_crsp_price(column: Column) -> bool:
     return column.is_called("^(dly|mth|alt)?prc$")
 
 
-def _sole_numeric(table: Table, time: Column | None) -> list[Column]:
+def _sole_numeric(table: Table) -> list[Column]:
     """Return a list of the table's only numeric column, whatever its name, or an empty list.
 
     It is also empty if the names suggest that a column of prices is missing or unreadable.
     """
-    numeric = numeric_besides(table, time)
+    numeric = numeric_besides(table)
     fields = with_role(table, "close", "price", "open", "high", "low", "volume")
-    lacks_prices = not all(map(may_be_ticker, other_than(fields, time)))
+    lacks_prices = not all(map(may_be_ticker, other_than(fields, table.time)))
     return numeric if len(numeric) == 1 and not (lacks_prices or is_counter(numeric[0])) else []
 
 
-def numeric_besides(table: Table, time: Column | None) -> list[Column]:
+def numeric_besides(table: Table) -> list[Column]:
     """Return the numeric columns that neither date nor number the rows."""
-    return without_counters(other_than(table.numeric(), time))
+    return without_counters(other_than(table.numeric(), table.time))
 
 
 def may_be_ticker(column: Column) -> bool:
@@ -123,16 +122,16 @@ def _in_order(table: Table, rows: np.ndarray | slice | None, columns: list[Colum
 
 
 def bar_from_values(
-    table: Table, time: Column | None, columns: list[Column], is_sorted: bool = False
+    table: Table, columns: list[Column], is_sorted: bool = False
 ) -> dict[str, Column]:
     """Return four adjacent columns that behave as "open", "high", "low" and "close", or nothing.
 
     Their names and order are ignored. The high and low must enclose the other two, and each open
-    must be near the close before it. A table that `is_sorted` by time needs no `time`.
+    must be near the close before it. A table that `is_sorted` by time needs no times.
     """
     if not 3 < len(columns) <= _MOST_FIELDS:
         return {}
-    values = _in_order(table, slice(None) if is_sorted else rough_order(table, time), columns)
+    values = _in_order(table, slice(None) if is_sorted else rough_order(table), columns)
     for start in range(len(columns) - 3):
         bars = values[start : start + 4]
         is_known = is_finite_positive(bars)
@@ -154,14 +153,12 @@ def _median_gap(opens: np.ndarray, closes: np.ndarray) -> float:
     return np.median(abs(opens[1:] - closes[:-1]))
 
 
-def _without_previous_closes(
-    table: Table, time: Column | None, columns: list[Column]
-) -> list[Column]:
+def _without_previous_closes(table: Table, columns: list[Column]) -> list[Column]:
     """Drop each price or return column that repeats another one row later, up to rounding."""
     named = with_role(columns, *SERIES_ROLES)
     if not 1 < len(named) <= _MOST_FIELDS:
         return columns
-    values = _in_order(table, rough_order(table, time) if time else table.lines.argsort(), named)
+    values = _in_order(table, rough_order(table) if table.time else table.lines.argsort(), named)
     previous_closes = []
     for lagging, leading in permutations(range(len(named)), 2):
         gap = abs(values[lagging, 1:] - values[leading, :-1])
@@ -172,7 +169,7 @@ def _without_previous_closes(
     return other_than(columns, *previous_closes) or columns
 
 
-def adjusted_close(table: Table, time: Column | None, close: Column) -> Column | None:
+def adjusted_close(table: Table, close: Column) -> Column | None:
     """Return a column that moves with the close, and allows for payouts or splits, or None.
 
     Without usable times, the rows are taken in the table's order.
@@ -180,7 +177,7 @@ def adjusted_close(table: Table, time: Column | None, close: Column) -> Column |
     rivals = other_than(without_role(table.numeric(), *SIDE_ROLES, "time"), close)
     if close.has_role("adjusted", "return") or not 0 < len(rivals) <= _MOST_FIELDS:
         return None
-    rows = rough_order(table, time)
+    rows = rough_order(table)
     for rival in rivals:
         prices = _in_order(table, slice(None) if rows is None else rows, [close, rival])
         if _is_adjusted(rival, *prices):

@@ -4,7 +4,7 @@ import numpy as np
 
 from smc_stack.errors import InputError
 from smc_stack.notices import warn
-from smc_stack.reading.tables.choice import with_word
+from smc_stack.reading.tables.choice import listing, with_word
 from smc_stack.reading.tables.options import Options
 from smc_stack.reading.tables.table import Table
 
@@ -25,7 +25,8 @@ def contracts_in(table: Table, options: Options) -> tuple[str, np.ndarray] | Non
     if known == "":
         return None
     by_rolls: dict[tuple[int, ...], tuple[str, np.ndarray]] = {}
-    for column in with_word(table, _CONTRACT_WORDS):
+    named = with_word(table, _CONTRACT_WORDS)
+    for column in named:
         if not column.has_word("days|time|size|value|volume"):
             cells = column.text.mask(column.text == "").ffill()  # it may be named where it begins
             cells = cells.fillna(options.contract) if known and options.contract else cells.bfill()
@@ -37,10 +38,9 @@ def contracts_in(table: Table, options: Options) -> tuple[str, np.ndarray] | Non
     # A column that never changes may name the product, and so is the last resort.
     unchanging = by_rolls.pop((), None)
     if len(by_rolls) > 1:
-        names = [name for name, _ in by_rolls.values()]
         raise InputError(
-            f"The columns {names[0]!r} and {names[1]!r} could both name the futures contract, and "
-            "they change on different rows. Rename or remove the wrong one."
+            f"Several of the columns {listing(named)} could name the futures contract, and they "
+            "change on different rows. Rename or remove the wrong ones."
         )
     chosen = next(iter(by_rolls.values()), unchanging)
     if known and not chosen:

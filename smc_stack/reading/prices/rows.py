@@ -67,7 +67,7 @@ class SelectedRows(NamedTuple):
 
 
 def select_rows(
-    table: Table, time: Column | None, column: Column, cells: ParsedColumn, options: Options
+    table: Table, column: Column, cells: ParsedColumn, options: Options
 ) -> SelectedRows:
     """Return the rows that have a value in the requested span, or raise if one is invalid."""
     rows = np.flatnonzero(not_nan(cells.values) | cells.is_bad)
@@ -76,22 +76,18 @@ def select_rows(
         raise TooLittleDataError(
             f"The column {column.name!r} has no values. Choose another with --column."
         )
-    timeline, readable, inside, before = span_of(table.take(rows), time, options)
+    timeline, readable, inside, before = span_of(table.take(rows), options)
     rows = rows[readable]
     values = cells.values[rows]
     times = (
         timeline.times if timeline.is_dated or table.from_python else pd.Index(rows, name="time")
     )
-    in_span = rows[inside]
-    if (row := first_true(cells.is_bad[in_span])) is not None:
-        raise table.not_a_number(column, in_span[row])
-    part = table.take(in_span)
-    if (row := first_true(np.isinf(values[inside]))) is not None:
-        raise InputError(
-            f"{part.where(row)}: the value is infinite. Correct it, or leave the cell empty."
-        )
-    part_timeline = Timeline(times[inside], time and part[time])
-    order, remark = order_of(part, part_timeline, values[inside])
+    part = table.take(rows[inside])
+    part.check_cells(part[column], cells.is_bad[rows[inside]])
+    part.check_cells(
+        part[column], np.isinf(values[inside]), "is infinite. Correct it, or leave the cell empty."
+    )
+    order, remark = order_of(part, times[inside], values[inside])
     # The earlier rows end at any fault, past which the first return would span more than it seems.
     before = before[:_ROWS_BEFORE]
     is_valid = np.isfinite(values[before]) & ~table.lines[rows[before]].isin(list(table.faults))

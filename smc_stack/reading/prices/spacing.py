@@ -21,7 +21,7 @@ def warn_of_changed_step(times: pd.Index) -> None:
     """
     if not has_dates(times):
         return
-    days = ((times[1:] - times[:-1]) / DAY).to_numpy(copy=True)
+    days = (times.diff()[1:] / DAY).to_numpy(copy=True)
     days[(days.round() == 3) & (times.day_of_week[1:] == MONDAY)] = 1  # a weekend
     steps = np.log(positive(days))
     ends = np.flatnonzero(np.ptp([steps[:-2], steps[1:-1], steps[2:]], axis=0) < 0.25) + 2

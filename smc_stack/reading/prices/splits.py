@@ -61,7 +61,7 @@ def find_splits(
     for row, ratio in sorted(ratios.items()):
         day = int(days[row])
         size = abs(np.log(ratio))
-        move = np.log(prices.iloc[row] / prices.iloc[row - 1])
+        move = log_moves(prices)[row - 1]
         is_shown = shows_split(move, ratio)
         is_evident = size > CLEAR_RATIO / 2 and abs(move + np.log(ratio)) < size / 4
         earlier = [other for other in clear if other < day]
@@ -72,7 +72,13 @@ def find_splits(
         elif earlier and not is_evident:
             last_was_shown = clear[max(earlier)]
             if is_joined and row == 1 and is_shown and not last_was_shown:
-                _warn_of_assumption(label(prices.index[row]), ratio)
+                warn(
+                    "split_assumed_applied",
+                    f"The split of {ratio:g} on {label(prices.index[row])} is taken as applied, as "
+                    "the last one was. If the run's last price was saved before that, the split "
+                    "counts as a move: pass --revise, with a file that starts a week earlier.",
+                    subject=label(prices.index[row]),
+                )
             is_shown = last_was_shown
         else:
             is_shown &= row in stated or size > CLEAR_RATIO / 2
@@ -95,16 +101,6 @@ def _splits_in(table: Table, prices: pd.Series) -> dict[int, float]:
     is_inverse = (moves * np.log(ratios[rows]) > 0) & (abs(moves) > CLEAR_RATIO)
     ratios = ratios[rows] ** np.where(is_inverse, -1, 1)
     return paired(days_of(moves.index), ratios.tolist())
-
-
-def _warn_of_assumption(day: str, ratio: float) -> None:
-    warn(
-        "split_assumed_applied",
-        f"The split of {ratio:g} on {day} is taken as applied, as the last one was. If the run's "
-        "last price was saved before that, the split counts as a move: pass --revise, with a file "
-        "that starts a week earlier.",
-        subject=day,
-    )
 
 
 def _warn_if_misstated(prices: pd.Series, row: int, ratio: float) -> None:
@@ -130,5 +126,4 @@ def day_of_move(prices: pd.Series, row: int) -> str:
 
 def move_in_words(prices: pd.Series, row: int) -> str:
     """Return a phrase such as "from 80 to 40 on 2019-05-02", for the move after a row."""
-    day = day_of_move(prices, row)
-    return f"from {prices.iloc[row]:g} to {prices.iloc[row + 1]:g} on {day}"
+    return f"from {prices.iloc[row]:g} to {prices.iloc[row + 1]:g} on {day_of_move(prices, row)}"

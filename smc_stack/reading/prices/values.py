@@ -5,6 +5,7 @@ import pandas as pd
 
 from smc_stack.arrays import any_finite, nan_where, root_mean_square
 from smc_stack.errors import InputError
+from smc_stack.reading.tables.choice import of_kind, other_than
 from smc_stack.reading.tables.options import Options
 from smc_stack.reading.tables.table import Column, Table
 
@@ -86,7 +87,7 @@ def _may_be_positive_returns(values: np.ndarray, column: Column, table: Table) -
     roughness = root_mean_square(log_moves(above_zero))
     if values.max() > 0.1:
         return roughness > 0.15
-    others = [c for c in table.numeric() if c.position < 10 and c is not column]
+    others = other_than(of_kind(table.columns[:10], "number"), column)
     neighbours = [table.floats(other, ratios_only=True) for other in others[-2:]]
     are_returns = [
         any_finite(cells) and look_like_returns(cells[np.isfinite(cells)]) for cells in neighbours
@@ -96,7 +97,7 @@ def _may_be_positive_returns(values: np.ndarray, column: Column, table: Table) -
 
 def log_moves(prices: np.ndarray | pd.Series) -> np.ndarray:
     """Return the log return from each price to the next."""
-    return np.diff(np.log(np.asarray(prices)))
+    return np.diff(np.log(prices))
 
 
 def guess_kind(values: np.ndarray, column: Column, table: Table) -> str:

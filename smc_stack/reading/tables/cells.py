@@ -3,7 +3,7 @@
 A file may have thousands of columns, so whatever looks at all of them does so in one call.
 """
 
-from collections import defaultdict
+from collections import Counter
 from collections.abc import Iterable, Sequence
 from functools import lru_cache
 from re import fullmatch
@@ -14,7 +14,7 @@ from pyarrow import concat_arrays
 
 from smc_stack.reading.tables.arrow import matches, matches_word
 from smc_stack.reading.tables.dates import looks_like_date
-from smc_stack.reading.tables.numbers import MISSING, looks_numeric
+from smc_stack.reading.tables.numbers import MISSING, NUMBER
 
 _PLAIN_NUMBER = r"^[-+]?[$€£]?(\d*|\d{1,3}([., ]\d{3})+)[.,]?\d+([eE][-+]?\d+)?%?$"
 
@@ -29,7 +29,7 @@ def kind_of(cell: str) -> str:
         return "number"
     if looks_like_date(cell):
         return "date"
-    return "number" if looks_numeric(cell) else "text"
+    return "number" if fullmatch(NUMBER, cell) else "text"
 
 
 def has_number(cells: Iterable[str]) -> bool:
@@ -47,12 +47,10 @@ def usual_kinds(columns: Sequence[pa.Array]) -> list[str]:
 
 
 def _usual_kind(kinds: np.ndarray) -> str:
-    votes = defaultdict(float, missing=0.5)
-    for position, kind in enumerate(kinds):
-        votes[kind] += 1 + 1e-9 * position  # in a tie, the data beat their header
-    if len(kinds) < 20 and ("date" in votes or "number" in votes):
-        votes["text"] = 0  # in a short column, titles may outnumber the data
-    return max(votes, key=votes.__getitem__)
+    votes = Counter(reversed(kinds))  # in a tie, the data beat their header
+    if len(kinds) < 20 and len(votes) > 1:
+        del votes["text"]  # in a short column, titles may outnumber the data
+    return max(votes, key=votes.__getitem__, default="missing")
 
 
 def _filled_sample(columns: Sequence[pa.Array]) -> tuple[pa.Array, np.ndarray]:

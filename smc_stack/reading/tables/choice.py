@@ -1,11 +1,12 @@
 """Choosing the column that plays a part, asking if several could, and saying which was used."""
 
 import re
+from collections import Counter
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 
 from smc_stack.containers import not_in
-from smc_stack.errors import InputError
+from smc_stack.errors import InputError, first_few
 from smc_stack.reading.tables.table import Column
 
 
@@ -16,7 +17,7 @@ def called(columns: Iterable[Column], pattern: str) -> list[Column]:
 
 def not_called(columns: Sequence[Column], pattern: str) -> list[Column]:
     """Return the columns that `called` does not."""
-    return other_than(columns, *called(columns, pattern))
+    return not_in(columns, called(columns, pattern))
 
 
 def with_word(columns: Iterable[Column], words: str) -> list[Column]:
@@ -66,10 +67,9 @@ def sole(
     """
     distinct = list({contents(column): column for column in columns}.values())
     if len(distinct) > 1:
-        names = " and ".join(repr(column.name) for column in distinct)
         raise InputError(
-            f"The columns {names} could each be {part}. Call the right one {name}, and remove the "
-            "others."
+            f"The columns {listing(distinct)} could each be {part}. Call the right one {name}, and "
+            "remove the others."
         )
     return distinct[0]
 
@@ -79,9 +79,16 @@ def column_names(columns: Iterable[Column]) -> list[str]:
     return [column.name for column in columns]
 
 
-def quoted(columns: Iterable[Column]) -> str:
-    """Return the columns' names as a list for a message."""
-    return ", ".join(repr(column.name) for column in columns)
+def listing(columns: Iterable[Column]) -> str:
+    """Return the names of up to twelve columns, as a list for a message."""
+    return first_few([repr(column.name) for column in columns], 12)
+
+
+def check_distinct_names(columns: Iterable[Column]) -> None:
+    """Raise `InputError` if two of the columns have the same name."""
+    for name, count in Counter(column_names(columns)).items():
+        if count > 1:
+            raise InputError(f"Two columns are called {name!r}. Give each its own name.")
 
 
 def used(parts: Mapping[str, Column | None]) -> list[str]:

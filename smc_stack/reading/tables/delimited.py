@@ -53,14 +53,10 @@ def _check_is_table(text: str) -> None:
     head = text.lstrip()[:2000]
     if not head:
         raise InputError("It is empty. Check that the download or export finished.")
-    if re.match(_WEB_PAGE, head) or "<html" in head.lower():
+    if re.match(_WEB_PAGE, head) or "<html" in head.lower() or re.match(r'\[?\s*(\{\s*"|\[)', head):
         raise InputError(
-            "It is a web page, not a table: the download probably gave a login or error page. "
-            "Download it again."
-        )
-    if re.match(r'\[?\s*(\{\s*"|\[)', head):
-        raise InputError(
-            "It is JSON, not a table. Export it as CSV, or pass the values from Python."
+            "It is a web page or JSON, not a table. Export it as CSV; or, if the download gave a "
+            "login or error page, download it again."
         )
 
 

@@ -1,10 +1,9 @@
 """The column that a user means by a name or a position."""
 
 import re
-from collections.abc import Iterable
 
-from smc_stack.errors import InputError, first_few, unknown
-from smc_stack.reading.tables.choice import column_names
+from smc_stack.errors import InputError, unknown
+from smc_stack.reading.tables.choice import column_names, listing
 from smc_stack.reading.tables.table import Column, Table
 from smc_stack.reading.tables.words import fold
 
@@ -13,8 +12,7 @@ def find(table: Table, name: str | int) -> list[Column]:
     """Return the columns with this name, matched exactly or loosely, or at this position from 1."""
     for simplify in (str, lambda text: re.sub(r"[\s_<>-]", "", fold(text))):
         wanted = simplify(str(name).strip())
-        named = [c for c in table if wanted in map(simplify, (c.name, *c.labels))]
-        if named:
+        if named := [c for c in table if wanted in map(simplify, (c.name, *c.labels))]:
             return named
     return table.columns[int(wanted) - 1 : int(wanted)] if wanted.isdecimal() else []
 
@@ -44,8 +42,3 @@ def encoding_hint(table: Table) -> str:
     if is_guess and not all(column.name.isascii() for column in table):
         return " If these names are garbled, give the file's --encoding, such as gbk or cp1250."
     return ""
-
-
-def listing(columns: Iterable[Column]) -> str:
-    """Return the names of up to twelve columns, as a list for a message."""
-    return first_few([repr(column.name) for column in columns], 12)

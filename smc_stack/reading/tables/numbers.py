@@ -1,7 +1,6 @@
 """Columns of text as numbers, in the convention that the file itself shows."""
 
 from contextlib import suppress
-from re import fullmatch
 
 import numpy as np
 import pandas as pd
@@ -18,15 +17,10 @@ _CURRENCY = r"(?:[A-Z]{0,2}[$€£¥₹₩₽₺₪฿¢]|[A-Z]{3}|kr\.?|zł|Kč
 _SPACES = " \u00a0\u202f\u2009"
 _GROUPERS = f"{_SPACES}'\u2019_"
 _MINUS = "\u2212\u2013"
-_NUMBER = (
+NUMBER = (
     rf"\(?[-+{_MINUS}]?{_CURRENCY}?\s*[-+{_MINUS}]?(?:[.,]?\d[\d.,{_GROUPERS}]*(?:[eE][-+]?\d+)?|(?i:inf|infinity)|∞)"
     rf"\s*(?:%|{_CURRENCY})?[-)]?"
 )
-
-
-def looks_numeric(cell: str) -> bool:
-    """Return whether a cell looks like a number, allowing for currency, percent and grouping."""
-    return bool(fullmatch(_NUMBER, cell))
 
 
 def whole_matches(cells: pd.Series, pattern: str) -> np.ndarray:

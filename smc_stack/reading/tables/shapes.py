@@ -2,7 +2,6 @@
 
 import re
 from collections import Counter
-from statistics import mode
 
 import numpy as np
 
@@ -26,12 +25,11 @@ def wrong_widths(body: Grid) -> Faults:
     wrong = list(np.flatnonzero(widths > width)[:_MOST_LINES])
     if is_short.any() and not is_empty(body.columns[-1])[widths == width].any():
         wrong += _misaligned_short_rows(body, is_short)
-    usual = mode(widths[:10_000])
     return {
         body.lines[row]: (
-            f"Line {body.lines[row]} has {widths[row]} cells, where the others have "
-            f"{usual if usual != widths[row] else width}. Correct it: quote numbers that contain "
-            "the separator, or remove a line that is cut short."
+            f"Line {body.lines[row]} has {widths[row]} cells, where a full line has {width}. "
+            "Correct it: quote numbers that contain the separator, or remove a line that is cut "
+            "short."
         )
         for row in wrong
     }

@@ -38,14 +38,13 @@ class Vocabulary(NamedTuple):
     A table is sought under a header whose words the vocabulary knows, and else by its values.
     """
 
-    name: str
     needs_numbers: bool = True
     """Whether a row of data needs a number, or only a date."""
     is_header: Callable[[Sequence[str]], bool] | None = None
     table_under_header: Callable[[Grid], Table | None] = lambda grid: None
 
 
-SERIES = Vocabulary("series")
+SERIES = Vocabulary()
 
 
 def is_file(source: object) -> bool:
@@ -115,8 +114,8 @@ def _from_sheets(sheets: dict[str, Grid], vocabulary: Vocabulary) -> Table:
         best = [name for name in tables if tables[name].header_fit == best_fit]
         if len(best) > 1:
             raise InputError(
-                f"Several sheets have {vocabulary.name}: {', '.join(best)}. Join them, or save one "
-                "by itself."
+                f"Several sheets have such a table: {', '.join(best)}. Join them, or save one by "
+                "itself."
             )
         table = tables[best[0]]
         left_out = [f"the sheet {name!r}" for name in sheets if name not in best]

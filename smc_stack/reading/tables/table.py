@@ -15,10 +15,15 @@ from smc_stack.reading.tables import numbers
 from smc_stack.reading.tables.arrow import TEXT, as_series, take
 from smc_stack.reading.tables.cells import usual_kinds
 from smc_stack.reading.tables.labels import Labels
-from smc_stack.reading.tables.numbers import decimal_mark, looks_numeric, whole_matches
+from smc_stack.reading.tables.numbers import decimal_mark, whole_matches
 from smc_stack.reading.tables.shapes import Faults
 from smc_stack.reading.tables.words import mentions, roles_of, words_of
 from smc_stack.series import label
+
+_NOT_A_NUMBER = (
+    "is not a number. Correct it, or leave the cell empty. If the decimal mark is misread, give "
+    "--decimal."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,6 +111,8 @@ class Table:
     """The rows' line numbers or, for data from Python, their original index."""
     form: str
     """The source's format, in words for the user."""
+    time: Column | None = None
+    """The column that dates the rows, once it has been chosen, as by `with_time`."""
     separator: str | None = None
     decimal: str | None = None
     from_python: bool = False
@@ -144,9 +151,11 @@ class Table:
         """Return the table with only the rows at these positions, in this order."""
         if np.array_equal(rows, np.arange(self.n_rows)):
             return self
+        columns = [column.take(rows) for column in self]
         return replace(
             self,
-            columns=[column.take(rows) for column in self],
+            columns=columns,
+            time=self.time and columns[self.time.position],
             lines=self.lines[rows],
             decimal=self.decimal or self._inferred_decimal,
         )
@@ -197,7 +206,7 @@ class Table:
         """Return a column as floats, and a mask of cells that are neither numbers nor missing."""
         if not column.is_text:
             values = column.cells.to_numpy(float, na_value=np.nan, copy=True)
-            return values, np.zeros(len(values), bool)
+            return values, np.zeros_like(values, bool)
         key = (column, ratios_only)
         if key not in self._parsed:
             self._parsed[key] = numbers.parse(column.cells, self.decimal_of(column, ratios_only))
@@ -214,19 +223,15 @@ class Table:
     def numbers(self, column: Column, ratios_only: bool = False) -> np.ndarray:
         """Return a column as floats, with NaN for missing cells, or raise for an invalid cell."""
         values, is_bad = self.parsed(column, ratios_only)
-        if (row := first_true(is_bad)) is not None:
-            raise self.not_a_number(column, row)
+        self.check_cells(column, is_bad)
         return values
 
-    def not_a_number(self, column: Column, row: int) -> InputError:
-        """Return the error for a cell that cannot be parsed as a number."""
-        cell = column.cells.iloc[row]
-        advice = "Correct it, or leave the cell empty."
-        if looks_numeric(cell):
-            advice = "If the decimal mark is misread, give --decimal."
-        return InputError(
-            f"{self.where(row)}: '{cell[:60]}' in column {column.name!r} is not a number. {advice}"
-        )
+    def check_cells(self, column: Column, is_bad: np.ndarray, fault: str = _NOT_A_NUMBER) -> None:
+        """Raise `InputError` for a column's first bad cell. `fault` ends the message."""
+        if (row := first_true(is_bad)) is not None:
+            raise InputError(
+                f"{self.where(row)}: '{column.text[row][:60]}' in column {column.name!r} {fault}"
+            )
 
 
 def _decimal_in(columns: list[pa.Array]) -> str | None:

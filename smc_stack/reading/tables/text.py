@@ -45,9 +45,7 @@ def read_bytes(source: FilePath | IO[bytes] | IO[str]) -> bytes:
         elif str(source) == "-":
             content = _read_limited(sys.stdin.buffer)
         else:
-            path = Path(source).expanduser()
-            check_size(path.stat().st_size)
-            with path.open("rb") as file:
+            with Path(source).expanduser().open("rb") as file:
                 content = _read_limited(file)
         if content.startswith(_GZIP):
             content = _read_limited(GzipFile(fileobj=BytesIO(content)))

@@ -1,6 +1,7 @@
 """The column that holds a table's times, and the columns that only number or label its rows."""
 
 from contextlib import suppress
+from dataclasses import replace
 from re import fullmatch
 
 import numpy as np
@@ -8,7 +9,7 @@ import pandas as pd
 
 from smc_stack.errors import InputError
 from smc_stack.notices import warn
-from smc_stack.reading.tables.choice import first, of_kind
+from smc_stack.reading.tables.choice import first, of_kind, other_than, with_role
 from smc_stack.reading.tables.lookup import find, only
 from smc_stack.reading.tables.table import Column, Table
 from smc_stack.reading.tables.words import roles_of, words_of
@@ -31,15 +32,16 @@ _WORDED_DATE = (
 )
 
 
-def with_time(table: Table, name: str | None = None) -> tuple[Table, Column | None]:
-    """Return the table with its dates gathered in one column, and that column or None.
+def with_time(table: Table, name: str | None = None) -> Table:
+    """Return the table with its dates gathered in one column, which is its `time`.
 
     `name` is the user's choice of column: None to detect it, or "none" to do without.
     """
     if name is None:
         table = with_joined_dates(table)
-        return table, time_column(table)
-    return table, None if name == "none" and not find(table, name) else only(table, name)
+        return replace(table, time=time_column(table))
+    is_undated = name == "none" and not find(table, name)
+    return replace(table, time=None if is_undated else only(table, name))
 
 
 def time_column(table: Table) -> Column | None:
@@ -54,8 +56,8 @@ def time_column(table: Table) -> Column | None:
         return None
     named = [
         column
-        for column in table
-        if column.has_role("time") and (not column.has_role(*_VALUE_ROLES) or is_timestamp(column))
+        for column in with_role(table, "time")
+        if not column.has_role(*_VALUE_ROLES) or is_timestamp(column)
     ]
     if named:
         numbered = of_kind(named, "number")
@@ -147,8 +149,9 @@ def _fitness_as_times(column: Column) -> tuple[bool, bool, int, bool]:
     return count > 1, is_plain, 0 if is_plain else count, column.has_role("time")
 
 
-def warn_of_other_dates(table: Table, time: Column | None) -> None:
+def warn_of_other_dates(table: Table) -> None:
     """Warn if neither names nor values say which of two different columns dates the rows."""
+    time = table.time
     if time is None or _names_only_a_time(time):
         return
     for column in of_kind(table, "date"):
@@ -163,9 +166,9 @@ def warn_of_other_dates(table: Table, time: Column | None) -> None:
             return
 
 
-def rough_order(table: Table, time: Column | None) -> np.ndarray | None:
+def rough_order(table: Table) -> np.ndarray | None:
     """Return the rows' positions oldest first, or None if the times cannot be parsed unaided."""
-    if time:
+    if time := table.time:
         with suppress(InputError):
             times = time.cells
             if times.dtype.kind != "M":
@@ -174,21 +177,21 @@ def rough_order(table: Table, time: Column | None) -> np.ndarray | None:
     return None
 
 
-def splitting_column(table: Table, time: Column | None) -> Column | None:
+def splitting_column(table: Table) -> Column | None:
     """Return a column of labels, such as symbols, that tells apart rows with the same time.
 
     Its name does not matter. The result is None if times seldom repeat or no column does that.
     """
     labels = [c for c in table.columns[:50] if c.kind == "text" or c.has_role("code", "symbol")]
+    time = table.time
     if time is None or not labels:
         return None
     clocks, _ = times_of_day(table, time)
     keys = pd.DataFrame({"day": time.cells, "clock": clocks})
     if keys.duplicated().mean() < 0.1:
         return None
-    for column in labels:
-        if column is time or column.cells.nunique() > len(keys) / 3:
-            continue
-        if keys.assign(label=column.cells).duplicated().mean() < 0.02:
+    for column in other_than(labels, time):
+        repeats = column.cells.nunique() <= len(keys) / 3
+        if repeats and keys.assign(label=column.cells).duplicated().mean() < 0.02:
             return column
     return None

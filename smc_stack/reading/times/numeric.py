@@ -87,9 +87,8 @@ def candidate_times(values: np.ndarray, hint: str | None = None) -> Candidates:
     low = values.min()
     high = values.max()
     may_be_excel = low >= 10_000 and high < 80_000
-    if hint == "excel" and may_be_excel:
-        return _fitting(values, hint)
-    if hint in COMPACT and (hinted := _fitting(values, hint)):
+    may_be_as_hinted = may_be_excel if hint == "excel" else hint in COMPACT
+    if hint and may_be_as_hinted and (hinted := _fitting(values, hint)):
         return hinted
     are_many = len(np.unique(values[:1000])) >= _ENOUGH
     year_first = _fitting(values, *_YEAR_FIRST)

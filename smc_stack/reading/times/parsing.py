@@ -14,7 +14,8 @@ import pandas as pd
 from pyarrow import ArrowInvalid
 from pyarrow.compute import extract_regex
 
-from smc_stack.errors import InputError, first_true
+from smc_stack.containers import only_keys
+from smc_stack.errors import InputError, RowError, first_true
 from smc_stack.reading.tables.arrow import as_array, as_series
 from smc_stack.reading.tables.dates import CLOCK, ORDERS, TAIWANESE_DATE, YEAR_FIRST, parse_day
 from smc_stack.reading.tables.numbers import all_match, whole_matches
@@ -43,14 +44,6 @@ _DECIMAL_MONTH = r"(1[6-9]|2[01])\d\d[.,](0[1-9]|1[012]?)"
 _ERAS = {"Taiwanese years": 1911, "Buddhist years": -543}
 
 
-class DateError(InputError):
-    """A time that cannot be parsed, in the row at position `row`."""
-
-    def __init__(self, message: str, row: int) -> None:
-        super().__init__(message)
-        self.row = row
-
-
 def parse(
     cells: pd.Series,
     table: Table,
@@ -60,7 +53,8 @@ def parse(
 ) -> tuple[pd.Index, str]:
     """Return the times in a cell of each of a table's rows, and the name of their format.
 
-    `date_format` is the user's. Without a `zone` to convert to, daily rows keep their dates.
+    `date_format` is the user's. Without a `zone` to convert to, daily rows keep their dates. A
+    `RowError` blames one row, which the caller may be able to do without.
     """
     cells = plain_digits(cells)
     if months := _from_months(cells, date_format, hint):
@@ -128,7 +122,7 @@ def _from_format(cells: pd.Series, date_format: str, table: Table) -> pd.Datetim
     except (ValueError, OverflowError, re.error) as error:
         raise InputError(f"--date-format {date_format} cannot be used: {error}") from None
     if (row := first_true(times.isna())) is not None:
-        raise DateError(
+        raise RowError(
             f"{table.where(row)}: '{cells.iloc[row]}' does not match --date-format {date_format}.",
             row,
         )
@@ -153,7 +147,7 @@ def _from_numbers(cells: pd.Series, table: Table, hint: str | None) -> tuple[pd.
     values = _as_numbers(cells)
     were_row_numbers = hint == "row numbers"
     if not were_row_numbers and (candidates := candidate_times(values, hint)):
-        return _unambiguous(candidates, cells, table, "The dates are")
+        return _unambiguous(candidates, cells, table)
     are_whole = not (values % 1).any()
     if are_whole and (were_row_numbers or values.min() <= 1 or values.max() < 10_000):
         return pd.Index(values.astype(np.int64)), "row numbers"
@@ -192,8 +186,8 @@ def _from_text(cells: pd.Series, table: Table, hint: str | None) -> tuple[pd.Ind
         if YEAR_FIRST not in in_order:
             del valid[YEAR_FIRST]
         elif len(in_order) == 1:
-            valid = {YEAR_FIRST: valid[YEAR_FIRST]}
-    times, name = _unambiguous(valid, cells, table, "Day and month are")
+            valid = only_keys(valid, in_order)
+    times, name = _unambiguous(valid, cells, table)
     return times.tz_localize("UTC" if (utc_mark != "").any() else None), name
 
 
@@ -218,7 +212,7 @@ def _era_of(cells: pd.Series) -> str:
 
 
 def _unambiguous(
-    candidates: Candidates, cells: pd.Series, table: Table, subject: str
+    candidates: Candidates, cells: pd.Series, table: Table
 ) -> tuple[pd.DatetimeIndex, str]:
     """Return the first format's times and name, or raise if another reads any cell differently."""
     (name, times), *rivals = candidates.items()
@@ -231,7 +225,7 @@ def _unambiguous(
             if not re.match(r"[^:]*\d{4}", cell):
                 formats = formats.replace("Y", "y")
             raise InputError(
-                f"{subject} ambiguous through the whole file. {table.where(row)}: '{cell}' "
+                f"The dates are ambiguous through the whole file. {table.where(row)}: '{cell}' "
                 f"may be {times[row].date()} or {rival_times[row].date()}. Settle it with "
                 f"--date-format {formats}."
             )
@@ -248,7 +242,7 @@ def _unreadable_date_error(
     best = max(fits, key=np.sum, default=np.zeros(1))
     row = int(best.argmin())
     if best.mean() >= 0.5:
-        return DateError(
+        return RowError(
             f"{table.where(row)}: '{cells.iloc[row]}' is not a date like those on the other "
             "lines. Correct or remove the line, or give --date-format.",
             row,
@@ -293,7 +287,7 @@ def _times_of_day(clocks: pd.Series) -> np.ndarray:
         parts = re.findall(r"\d[\d.]*", clock.replace(",", "."))
         hour, minute, second, *_ = map(float, [*parts, 0, 0, 0])
         if half := re.search("[ap]", clock.lower()):
-            hour = hour % 12 + (12 if half[0] == "p" else 0)
+            hour = hour % 12 + 12 * (half[0] == "p")
         is_valid = hour <= 24 and minute < 60
         return round(1e6 * (3600 * hour + 60 * minute + second)) if is_valid else None
 

@@ -6,13 +6,12 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from smc_stack.errors import InputError, first_true
+from smc_stack.errors import InputError, RowError, first_true
 from smc_stack.notices import warn
 from smc_stack.reading.tables.options import INFERRED, Options
-from smc_stack.reading.tables.table import Column, Table
-from smc_stack.reading.times.columns import splitting_column
+from smc_stack.reading.tables.table import Table
 from smc_stack.reading.times.date_parts import times_of_day
-from smc_stack.reading.times.parsing import DateError, is_monotonic, parse, plain_digits
+from smc_stack.reading.times.parsing import is_monotonic, parse, plain_digits
 from smc_stack.reading.times.zones import INSTANTS, LOCAL_DATES, dates_of_midnights, in_zone
 from smc_stack.series import clock, has_dates, label
 
@@ -20,30 +19,30 @@ _MOST_BAD_DATES = 20
 
 
 class Timeline(NamedTuple):
-    """A table's parsed times, and the column and the format that they came from."""
+    """A table's parsed times, and the format of any text that they came from."""
 
     times: pd.Index
     """One time for each row, in the table's own order."""
-    column: Column | None = None
     date_format: str | None = None
     clock_digits: int | None = None
     """4 or 6, if a second column has the times of day as HHMM or HHMMSS."""
 
     @property
     def is_dated(self) -> bool:
-        return self.column is not None or clock(self.times) is not None
+        return self.date_format is not None or clock(self.times) is not None
 
 
-def read_times(table: Table, column: Column | None, options: Options = INFERRED) -> Timeline:
+def read_times(table: Table, options: Options = INFERRED) -> Timeline:
     """Parse a table's time column, joined with any adjacent column of times of day.
 
     Without a column, the times are the data's own index or the rows' positions.
     """
+    column = table.time
     if column is None:
         return Timeline(table.lines if table.from_python else pd.RangeIndex(table.n_rows))
     is_empty = (column.cells == "").to_numpy(bool) if column.is_text else column.cells.isna()
     if (row := first_true(is_empty)) is not None:
-        raise DateError(
+        raise RowError(
             f"{table.where(row)} has a value but no time in column {column.name!r}. Correct or "
             "remove it.",
             row,
@@ -63,7 +62,7 @@ def read_times(table: Table, column: Column | None, options: Options = INFERRED)
         times = in_zone(times, options.timezone, hint)
         if times.tz:
             date_format = INSTANTS
-    return Timeline(times.rename("time"), column, date_format, digits)
+    return Timeline(times.rename("time"), date_format, digits)
 
 
 class RowsInSpan(NamedTuple):
@@ -79,12 +78,12 @@ class RowsInSpan(NamedTuple):
     """Positions in `rows` of those before the span, latest first."""
 
 
-def span_of(table: Table, time: Column | None, options: Options) -> RowsInSpan:
+def span_of(table: Table, options: Options) -> RowsInSpan:
     """Parse a table's times, and find the rows between the start and the end in `options`.
 
     A bad date or a malformed line raises `InputError` only if it could lie in that span.
     """
-    timeline, rows, bad_dates = _readable_times(table, time, options)
+    timeline, rows, bad_dates = _readable_times(table, options)
     if not options.has_span:
         return RowsInSpan(timeline, rows, inside=rows, before=rows[:0])
     times = clock(timeline.times)
@@ -111,45 +110,46 @@ def span_of(table: Table, time: Column | None, options: Options) -> RowsInSpan:
 
 
 def _readable_times(
-    table: Table, time: Column | None, options: Options
-) -> tuple[Timeline, np.ndarray, dict[int, DateError]]:
+    table: Table, options: Options
+) -> tuple[Timeline, np.ndarray, dict[int, RowError]]:
     """Return the times that can be parsed, their rows, and the errors of the few other rows.
 
     Without a span every row counts, so the first bad date raises.
     """
     rows = np.arange(table.n_rows)
-    bad_dates: dict[int, DateError] = {}
+    bad_dates: dict[int, RowError] = {}
     while True:
-        part = table.take(rows)
         try:
-            return read_times(part, time and part[time], options), rows, bad_dates
-        except DateError as error:
+            return read_times(table.take(rows), options), rows, bad_dates
+        except RowError as error:
             bad_dates[rows[error.row]] = error
             if not options.has_span or len(bad_dates) > _MOST_BAD_DATES or len(rows) < 3:
                 raise bad_dates[min(bad_dates)] from None
             rows = np.delete(rows, error.row)
 
 
-def order_of(table: Table, timeline: Timeline, values: np.ndarray) -> tuple[np.ndarray, str]:
+def order_of(table: Table, times: pd.Index, values: np.ndarray) -> tuple[np.ndarray, str]:
     """Return the rows' positions, oldest first and without exact repeats, and a note for the user.
 
     The note says whether rows were sorted or dropped. Two different values for one time raise
     `InputError`.
     """
-    times = timeline.times if timeline.column else clock(timeline.times)
+    times = times if table.time else clock(times)
     if times is None:
         return np.arange(len(values)), ""
     rows = times.argsort(kind="stable")
     remark = ""
     if not times.is_monotonic_increasing:
         remark = ", newest first" if times.is_monotonic_decreasing else ", sorted"
-    repeats = np.flatnonzero(times[rows][1:] == times[rows][:-1]) + 1
+    repeats = np.flatnonzero(times[rows].duplicated())
     for first, second in zip(rows[repeats - 1], rows[repeats], strict=True):
         if not np.array_equal(values[first], values[second], equal_nan=True):
-            advice = _advice_on_repeats(table, timeline.column, share=len(repeats) / len(rows))
             raise InputError(
                 f"{table.where(first)} and {table.where(second).lower()} give two values for "
-                f"{label(times[first])}: {values[first]} and {values[second]}. {advice}"
+                f"{label(times[first])}: {values[first]} and {values[second]}. If the file "
+                "holds several series, use `smc-stack panel`, with --symbol-column if need be. If "
+                "another column has the times, give --date-column. Otherwise remove one of the "
+                "two, or leave that time out with --start or --end."
             )
     if not is_monotonic(times.unique()):  # downloads that overlap are in order but for repeats
         warn(
@@ -160,19 +160,6 @@ def order_of(table: Table, timeline: Timeline, values: np.ndarray) -> tuple[np.n
     if len(repeats):
         remark += f", {len(repeats)} repeat(s) dropped"
     return np.delete(rows, repeats), remark
-
-
-def _advice_on_repeats(table: Table, time: Column | None, share: float) -> str:
-    """Say what to do about a table in which this share of the rows repeat a time."""
-    has_symbols = any(c.has_role("symbol") and c.cells.nunique() > 1 for c in table)
-    if has_symbols or splitting_column(table, time):
-        return "For a file of several symbols, use `smc-stack panel`."
-    if share > 0.1:
-        return (
-            "Many times repeat. If the file holds several series, use `smc-stack panel` with "
-            "--symbol-column; if another column has the times, --date-column."
-        )
-    return "Remove one of them, or leave that time out with --start or --end."
 
 
 def within(dates: pd.Index, start: object, end: object) -> slice:

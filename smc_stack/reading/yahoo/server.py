@@ -139,12 +139,10 @@ def _diagnosis(ticker: str, error: Exception) -> InputError:
     chart = {}
     with suppress(ValueError, LookupError, TypeError):
         chart = dict(answer.json()["chart"])
-    if status in (401, 403):
-        cause = f"Yahoo refused the request (HTTP {status}). A newer yfinance may be needed."
-    elif status == 404 or (status < 500 and "Not Found" in str(chart.get("error"))):
+    if status == 404 or (status < 500 and "Not Found" in str(chart.get("error"))):
         return unknown_ticker(ticker)
-    elif status >= 400:
-        cause = f"Yahoo's server failed (HTTP {status})."
+    if status >= 400:
+        cause = f"Yahoo refused or failed (HTTP {status}). If that lasts, upgrade yfinance."
     elif chart.get("result") and isinstance(error, YFTickerMissingError):
         cause = f"Yahoo knows {ticker}, but sent no prices in that span."
     else:

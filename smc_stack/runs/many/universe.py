@@ -60,14 +60,14 @@ def folder_name(symbol: str) -> str:
     return f"_{safe}-{sha256(symbol.encode()).hexdigest()[:8]}"
 
 
-def _symbol_column(table: Table, time: Column | None, name: str | None) -> Column | None:
+def _symbol_column(table: Table, name: str | None) -> Column | None:
     """Return the column that says which asset each row of a long table belongs to, or None."""
     if name is not None:
         return only(table, name)
     named = without_role(with_role(table.columns, "symbol"), "close")
     # Numbers are symbols only where they repeat.
     repeating = (c for c in named if c.kind == "text" or c.cells.nunique() < len(c.cells) / 10)
-    return next(repeating, None) or splitting_column(table, time)
+    return next(repeating, None) or splitting_column(table)
 
 
 def _members_of(
@@ -108,9 +108,9 @@ def _split(
     table: Table, options: Options, symbol_column: str | None, stem: str
 ) -> tuple[dict[str, Table], str]:
     """Return a table for each series, and their layout in words. A lone one is called `stem`."""
-    table, time = with_time(table, options.date_column)
-    symbols = _symbol_column(table, time, symbol_column)
-    wide = {} if symbols or options.column else series_in(table, time)
+    table = with_time(table, options.date_column)
+    symbols = _symbol_column(table, symbol_column)
+    wide = {} if symbols or options.column else series_in(table)
     tables = {stem: table}
     layout = "one series"
     if symbols:
@@ -120,20 +120,20 @@ def _split(
         layout = f"{len(tables)} series, named in the column {symbols.name!r}"
     elif wide:
         if options.date_column is None:
-            warn_of_other_dates(table, time)
-        tables = {symbol: _subtable(table, [time, *columns]) for symbol, columns in wide.items()}
+            warn_of_other_dates(table)
+        tables = {symbol: _subtable(table, columns) for symbol, columns in wide.items()}
         layout = f"{len(tables)} series, side by side"
     # The series of a long table share their columns, so the first stands for all.
     groups = wide.values() or [table.columns]
     used = filter(None, map(partial(_series_among, options), tables.values(), groups))
     shown = first_few(list(tables), 8)
-    return tables, f"{layout} ({shown}); {_describe_columns(table, time, symbols, list(used))}"
+    return tables, f"{layout} ({shown}); {_describe_columns(table, symbols, list(used))}"
 
 
-def _subtable(table: Table, columns: list[Column | None]) -> Table:
-    """Return a table of only these columns."""
-    kept = enumerate(filter(None, columns))
-    return replace(table, columns=[replace(column, position=place) for place, column in kept])
+def _subtable(table: Table, columns: list[Column]) -> Table:
+    """Return a table of only these columns, after any of times."""
+    kept = enumerate(filter(None, [table.time, *columns]))
+    return replace(table, columns=[replace(c, position=place) for place, c in kept], time=None)
 
 
 def _series_among(options: Options, table: Table, columns: list[Column]) -> Column | None:
@@ -141,21 +141,19 @@ def _series_among(options: Options, table: Table, columns: list[Column]) -> Colu
     if len(columns) == 1:
         return columns[0]
     with suppress(InputError):  # its own job will say what is wrong with it
-        series = series_column(*with_time(table, options.date_column), options.column)
+        series = series_column(with_time(table, options.date_column), options.column)
         return columns[series.position - len(table.columns)]
     return None
 
 
-def _describe_columns(
-    table: Table, time: Column | None, symbols: Column | None, used: list[Column]
-) -> str:
+def _describe_columns(table: Table, symbols: Column | None, used: list[Column]) -> str:
     """Return text that names the columns that were read, and the columns and lines left out."""
     fields = ", ".join(dict.fromkeys(repr(c.name) for c in used if c.labels != ("series",)))
     text = f"values from {fields}; " if fields else ""
-    if time:
-        text += f"times from {time.name!r}; "
+    if table.time:
+        text += f"times from {table.time.name!r}; "
     text += f"{table.form}.{_left_out(table.left_out)}"
-    positions = {column.position for column in (*used, time, symbols) if column}
+    positions = {column.position for column in (*used, table.time, symbols) if column}
     if unused := ", ".join(repr(c.name) for c in table.numeric() if c.position not in positions):
         text += f" Left out, unless used as payouts, bars or covariates: {unused}."
     return text
@@ -170,8 +168,7 @@ def peek(member: Member, reading: Mapping[str, Any]) -> Reading | None:
     """Read a series ahead of its job, or return None. That job will say what is wrong with it."""
     options = Options(**reading)
     with suppress(InputError), catch_warnings(action="ignore"):
-        table = member.table or read_table(daily_bars(member.symbol, options.start), options)
-        return interpret(table, options)
+        return interpret(member.table or daily_bars(member.symbol, options.start), options)
     return None
 
 

@@ -44,10 +44,11 @@ _CORRECTION_NOTES = {
 def first_notes(reading: Reading) -> JSON:
     """Return the reader's guesses about a run's first file, which hold for the rest of the run."""
     timeline = reading.timeline
+    time = reading.table.time
     corrections = reading.corrections
     has_other_dates = len(of_kind(reading.table.columns, "date")) > 1
     return {
-        "date_column": timeline.column.name if timeline.column and has_other_dates else None,
+        "date_column": time.name if time and has_other_dates else None,
         "column": reading.column.name,
         "kind": reading.kind,
         "date_hint": timeline.date_format,
