@@ -104,7 +104,8 @@ def har_variance(y: np.ndarray, measure: pd.Series, horizon: int) -> np.ndarray:
 
     `measure` is a volatility in any unit, and a squared return stands in where it is missing. The
     regression is fitted again for each row, to the windows that ended before it. Each is divided by
-    its shrunk variance, or else one crash would decide the fit.
+    its shrunk variance, or else one crash would decide the fit. The first `horizon` forecasts are
+    that variance, and none is below a tenth of it.
     """
     squares = pd.Series(y**2)
     unit = squares.where(measure.notna()).cumsum() / (measure**2).cumsum()

@@ -67,6 +67,7 @@ def _breach_p_value(breaches: pd.Series, losses: Losses) -> float:
     """Return the p-value of Kupiec's test, on as many independent rows as the data are worth.
 
     That is Rao and Scott's correction for clusters. `breaches` has their number at each time.
+    At a horizon H, (H + 1) / 2 rows count as one, or more if the breaches cluster more.
     """
     counts = losses.counts["breaches"]
     # A rival's breaches may come together more than the stack's worst outcomes do.

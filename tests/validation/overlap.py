@@ -1,6 +1,8 @@
 """Simulations of true hypotheses about overlapping windows.
 
 For the rates in docs/validation.md, run `python -m tests.validation.overlap`.
+At 5 and 21 rows, Diebold-Mariano at 5% rejected 3.5% to 5.2% of true hypotheses, the confidence set
+at 10% rejected 5.8% to 9.8%, and the test of the breaches at 5% rejected 1.2% to 1.8%.
 """
 
 import numpy as np

@@ -353,7 +353,8 @@ def default_bank() -> dict[str, MovingCorrelation]:
     Returns
     -------
     dict of str to MovingCorrelation
-        Three experts with different half-lives, and one with almost no shrinkage.
+        The slow and fast half-lives are 120 and 12 days in `fast`, 250 and 30 in `medium`, and
+        1,000 and 60 in `slow`. `unshrunk` has those of `medium`, and almost no shrinkage.
 
     Examples
     --------
