@@ -135,8 +135,8 @@ def hybrid(rule: Combiner | None = None, *, prior: PriorWeights = None) -> Combi
 
     References
     ----------
-    Waxman, Llorente and Djurić (2026), Bayesian ensembling: insights from online optimization and
-    empirical Bayes.
+    Waxman, Llorente and Djurić (2025), Bayesian ensembling: insights from online optimization and
+    empirical Bayes. arXiv 2505.15638.
 
     Examples
     --------

@@ -1,1 +1,1 @@
-"""The experiments of Waxman, Llorente and Djurić (2026), at their settings."""
+"""The experiments of Waxman, Llorente and Djurić (arXiv 2505.15638), at their settings."""

@@ -58,8 +58,9 @@ class External:
     Notes
     -----
     Where the table has no row, or an empty one, the expert is absent and the others share its
-    weight. A row after the last observation gives the next forecast. The market layer leaves
-    these forecasts as they are, and a horizon leaves them out.
+    weight. Its mean score counts only the rows that it forecast. A row after the last observation
+    gives the next forecast, and `Stack.predict(time=...)` chooses that row exactly. The market
+    layer leaves these forecasts as they are, and a horizon leaves them out.
 
     Examples
     --------

@@ -73,7 +73,9 @@ def _truncated(state: RegressorState, factor: Array, column: Array) -> Regressor
 class NeuralNetwork(Regressor):
     """A ReLU network, or any JAX function, with a Gaussian posterior over its weights.
 
-    It is learned online by BONG (Jones, Chang and Murphy, 2024).
+    It is learned online by BONG (Jones, Chang and Murphy, 2024), with a diagonal-plus-low-rank
+    precision. At full rank on a linear regression that is exact. For classes it is not exact at
+    any rank, and predicts at the posterior mean.
 
     Parameters
     ----------

@@ -78,8 +78,8 @@ class Stack:
 
     References
     ----------
-    Waxman, Llorente and Djurić (2026), Bayesian ensembling: insights from online optimization and
-    empirical Bayes.
+    Waxman, Llorente and Djurić (2025), Bayesian ensembling: insights from online optimization and
+    empirical Bayes. arXiv 2505.15638.
 
     Examples
     --------

@@ -1,6 +1,7 @@
 """The runner of a model on top of another expert.
 
 It runs a copy of that base, so it follows masked rows, bad prices and restarts as any expert does.
+The model does not learn the warm-up's first row.
 """
 
 from collections.abc import Iterator
