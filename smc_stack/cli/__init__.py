@@ -26,6 +26,7 @@ from smc_stack.cli import (
 )
 from smc_stack.cli.console import say, start_command
 from smc_stack.cli.flags import with_groups_spread
+from smc_stack.cli.panels import CommandWithPanels
 from smc_stack.errors import InputError, StackWarning
 
 app = typer.Typer(
@@ -39,15 +40,15 @@ for command in (
     update.update,
     panel.panel,
     portfolio.portfolio,
+    read.read,
     validate.validate,
     backtest.backtest,
-    read.read,
     check.check,
     combine.combine,
     train.train,
     reproduce.reproduce,
 ):
-    app.command()(with_groups_spread(command))
+    app.command(cls=CommandWithPanels)(with_groups_spread(command))
 
 
 def _version(asked: bool) -> None:
@@ -63,7 +64,10 @@ def _root(
         bool, typer.Option("--version", callback=_version, is_eager=True, help="Print the version.")
     ] = False,
 ) -> None:
-    """Online probabilistic forecasts from volatility models, filtered by SMC and stacked."""
+    """Online probabilistic forecasts from volatility models, filtered by SMC and stacked.
+
+    The first five commands are for daily work, and the others for research.
+    """
 
 
 def run() -> None:

@@ -11,9 +11,11 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+import typer
 from helpers import ROOT, contents
 
 import smc_stack as ss
+from smc_stack.cli import app
 from smc_stack.reading.prices.covariates import join_covariates
 from smc_stack.reading.streams import read_stream
 from smc_stack.reading.tables.options import Options
@@ -404,3 +406,13 @@ def test_an_unwritable_cache_folder_does_no_harm(monkeypatch):
         text=True,
     )
     assert json.loads(outcome.stdout) == {"equal": 1.5} and "Warning" not in outcome.stderr
+
+
+@pytest.mark.parametrize("name", typer.main.get_command(app).commands)
+def test_help_lists_every_flag_once_with_the_usual_ones_first(cli, name):
+    text = cli(name, "--help").out
+    command = typer.main.get_command(app).commands[name]
+    flags = [option.opts[0] for option in command.params if option.opts[0].startswith("--")]
+    assert sorted(re.findall(r"^  (--[\w-]+)", text, re.MULTILINE)) == sorted([*flags, "--help"])
+    titles = re.findall(r"^(\w[\w ]+):$", text, re.MULTILINE)
+    assert "Usual options" in titles[:2]
