@@ -119,16 +119,19 @@ def test_a_mean_far_above_the_noise_is_learned(bank, seed, means):
 def test_the_time_of_day_survives_short_days_missing_bars_and_daylight_saving(bank, seed):
     y, truth = markets.intraday(seed, 80)
     day, bar = np.divmod(np.arange(len(y)), 13)
+    # A weekend holds more news than a night: SPY's first hour is 1.3 times as volatile after one.
+    weekend = np.where((day % 5 == 0) & (bar == 0), 1.3, 1.0)
+    y, truth = y * weekend, truth * weekend
     dropped = ((day % 17 == 3) & (bar > 6)) | ((day % 9 == 4) & (bar == 5))
     y, truth = y[~dropped].tz_convert("UTC"), truth[~dropped].tz_convert("UTC")
     stack = bank(seed=seed)
     forecasts = stack.update(y).forecasts
     by_volatility = (forecasts["volatility"] / truth)[-400:].groupby(truth).mean()
     assert_within(1.35, by_volatility, 1.0)
-    assert_within(1.5, stack.predict().std(), 0.005)
+    assert_within(1.5, stack.predict().std(), 0.0065)
     midday = y.index[-7] + pd.Timedelta(days=3)
     volatilities = stack.predict_horizon(14, paths=4000).steps["volatility"]
-    assert_within(1.5, volatilities[[1, 7, 14]], np.array([0.005, 0.0007, 0.005]))
+    assert_within(1.5, volatilities[[1, 7, 14]], np.array([0.0065, 0.0007, 0.005]))
     times = [y.index[-13] + pd.Timedelta(days=3), midday - pd.Timedelta(minutes=30), midday]
     given = stack.predict_horizon(3, paths=4000, times=times).steps["volatility"]
     assert given[3] == pytest.approx(volatilities[7], rel=0.15)
