@@ -6,6 +6,7 @@ Its source is the project's root, so a link that works between the files works o
 import re
 import shutil
 from pathlib import Path
+from posixpath import normpath
 from typing import Any
 
 import smc_stack
@@ -28,12 +29,13 @@ html_show_copyright = html_copy_source = False
 
 
 def _with_contents(app: Any, name: str, source: list[str]) -> None:
-    """Make the sidebar from the sections of the README's manual."""
+    """Make the sidebar from the sections of the manual's index."""
     if name == root_doc:
-        for title, text in re.findall(r"^### (.*)\n((?:(?!#).*\n)*)", source[0], re.MULTILINE):
-            pages = "\n".join(re.findall(r"^\| \[.*?\]\((.*?)\)", text, re.MULTILINE))
+        index = Path(app.srcdir, "docs", "index.md").read_text(encoding="utf-8")
+        for title, text in re.findall(r"^## (.*)\n((?:(?!#).*\n)*)", index, re.MULTILINE):
+            pages = "\n".join(normpath(f"docs/{link}") for link in re.findall(r"\]\((.*)\)", text))
             source[0] += f"\n```{{toctree}}\n:hidden:\n:caption: {title}\n\n{pages}\n```\n"
-    elif name == "data/README":
+    elif name in ("data/README", "docs/index"):
         source[0] = "---\norphan: true\n---\n" + source[0]
 
 
