@@ -5,6 +5,7 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
+from smc_stack.containers import not_in
 from smc_stack.errors import InputError
 from smc_stack.portfolio.dependence.copulas import matrix_power
 from smc_stack.runs.portfolios.api import run_portfolio
@@ -95,6 +96,11 @@ class SkfolioPrior(BasePrior):
     def _with_distribution(self, X: pd.DataFrame) -> Self:
         """Set the forecast, with NaN for an asset that has none, as skfolio marks those."""
         symbols = X.columns.map(str)
+        if misread := not_in(self.portfolio_.symbols, symbols):
+            raise InputError(
+                f"No column has the name of the asset {misread[0]!r}. Name the columns by symbols, "
+                "not by fields such as Close, and alike in every call."
+            )
         forecast = self.portfolio_.predict()
         last = self.portfolio_.log_scores.index[-1]
         covariance = self.portfolio_.covariances(self.horizon, start=last).loc[last]

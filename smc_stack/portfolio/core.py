@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 
-import numpy as np
 import pandas as pd
 
 from smc_stack.aliases import JSON, FilePath
@@ -72,8 +71,7 @@ class PortfolioView:
         Evaluation
             The joint log scores with Diebold-Mariano tests, and the backtests.
         """
-        columns = column_arrays(self._all_columns)
-        return evaluate(self.log_scores, columns)
+        return evaluate(self.log_scores, column_arrays(self._all_columns))
 
     def predict(self, weights: GivenWeights = None) -> PortfolioForecast:
         """Return the forecast of the next day.
@@ -113,8 +111,11 @@ class PortfolioView:
         HorizonForecast
             Its `sums` describe the simple return of buying now and holding.
         """
-        horizon = check_count("horizon", horizon, 1, LONGEST_HORIZON)
-        return predict_horizon(self._next_day(weights), self._data.asset_stack, horizon)
+        return predict_horizon(
+            self._next_day(weights),
+            self._data.asset_stack,
+            check_count("horizon", horizon, 1, LONGEST_HORIZON),
+        )
 
     def covariances(
         self, horizon: int = 1, *, start: object = None, end: object = None, every: int = 1
@@ -146,13 +147,11 @@ class PortfolioView:
         (FrozenList(['origin', 'symbol']), ['A', 'B'])
         """
         data = self._data
-        panel = data.panel
-        n_assets = len(panel.symbols)
         return covariances(
-            panel,
-            powers=data.book.exposure(-1, np.arange(n_assets)).sensitivities[:, :n_assets],
+            data.panel,
+            data.book,
             prior_days=data.prior_days,
-            origins=origins_of(panel, start, end, check_count("every", every, 1)),
+            origins=origins_of(data.panel, start, end, check_count("every", every, 1)),
             horizon=check_count("horizon", horizon, 1, LONGEST_HORIZON),
         )
 
@@ -177,8 +176,12 @@ class PortfolioView:
         -------
         HorizonBacktest
         """
-        horizon = check_count("horizon", horizon, 1, LONGEST_HORIZON)
-        return backtest_horizon(self._data, horizon, paths, check_flag("drift", drift))
+        return backtest_horizon(
+            self._data,
+            horizon=check_count("horizon", horizon, 1, LONGEST_HORIZON),
+            paths=paths,
+            drift=check_flag("drift", drift),
+        )
 
     def stress(
         self, scenarios: Mapping[str, JSON] | FilePath, weights: GivenWeights = None
@@ -207,9 +210,8 @@ class PortfolioView:
         >>> float(table.loc["fall", "part_A"]), bool(table.loc["fall", "part_B"] < 0)
         (-0.05, True)
         """
-        by_name = read_scenarios(scenarios)
         day = self._next_day(weights)
-        return stress_table(day, by_name, day.book.position)
+        return stress_table(day, read_scenarios(scenarios), day.book.position)
 
     def __repr__(self) -> str:
         scores = self.log_scores["stack"]

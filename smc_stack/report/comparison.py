@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from functools import partial
 
-import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
@@ -19,12 +18,9 @@ def _titled_weights(combination: Combination, ax: Axes) -> None:
 def _final_weights(combinations: Sequence[Combination], ax: Axes) -> None:
     """Plot each combiner's last weights as grouped bars, for the 15 experts with the largest."""
     final = pd.DataFrame({rule.name: rule.weights.iloc[-1] for rule in combinations})
-    final = final[final.index.isin(final.max(axis=1).nlargest(15).index)]
-    places = np.arange(len(final))
-    width = 0.8 / len(final.columns)
-    for offset, (name, weights) in enumerate(final.items()):
-        ax.bar(places + offset * width, weights, width, align="edge", label=literal(name))
-    ax.set_xticks(places + 0.4, map(literal, final.index), rotation=30, ha="right")
+    largest = final.loc[final.max(axis=1).nlargest(15).index]
+    largest.rename(index=literal, columns=literal).plot.bar(ax=ax, width=0.8)
+    ax.figure.autofmt_xdate()  # slants the names
     with_legend(styled(ax, "final weight"))
 
 

@@ -70,7 +70,7 @@ def literal(label: object) -> str:
     return "\u200b" + text if text.startswith("_") else text
 
 
-def x_values(ax: Axes, rows: pd.Series | pd.DataFrame) -> np.ndarray:
+def x_values(ax: Axes, rows: pd.Series | pd.DataFrame) -> np.ndarray | pd.Index:
     """Return the x coordinates of the rows, and format the axis as dates if they have dates."""
     index = as_timestamps(rows.index)
     if has_dates(index) and not index.hasnans:
@@ -78,7 +78,7 @@ def x_values(ax: Axes, rows: pd.Series | pd.DataFrame) -> np.ndarray:
         ax.xaxis.set(major_locator=locator, major_formatter=ConciseDateFormatter(locator))
         return wall_clock(index).to_numpy()
     is_ordered = index.dtype.kind in "if" and index.is_monotonic_increasing
-    return index.to_numpy() if is_ordered else np.arange(len(index))
+    return index if is_ordered else np.arange(len(index))
 
 
 def with_legend(ax: Axes) -> Axes:
@@ -100,6 +100,6 @@ def running_leads(leads: Iterable[tuple[str, pd.Series]], ylabel: str, ax: Axes 
     ax = styled(ax, ylabel)
     ax.axhline(0, color=GREY, lw=0.6)
     for name, lead in leads:
-        total = lead.fillna(0).cumsum().replace([np.inf, -np.inf], np.nan)
+        total = lead.fillna(0).cumsum()
         ax.plot(x_values(ax, lead), total, lw=1.2, label=literal(name))
     return with_legend(ax)

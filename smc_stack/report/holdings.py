@@ -54,16 +54,13 @@ def holding_rows(contributions: pd.DataFrame, summary: JSON, most: int) -> list[
 def stress_rows(stress: pd.DataFrame, summary: JSON) -> list[list[str]]:
     """Return a header, and for each scenario its result and its largest parts."""
     position = position_of(summary)
-
-    def gain(part: float) -> str:
-        return money(position * part, position / 100) if position else amount(part, summary)
-
     profit = ["profit"] if position else []
     table = [["scenario", *profit, "return", "largest parts"]]
     for name, row in stress.iterrows():
         parts = row.drop(["return", "profit"]).sort_values(key=abs, ascending=False, kind="stable")
+        parts *= position or 1
         largest = "; ".join(
-            f"{column.removeprefix('part_')} {gain(part)}"
+            f"{column.removeprefix('part_')} {signed(part, summary)}"
             for column, part in parts.head(_STRESS_PARTS).items()
         )
         table.append([name, *map(money, row[profit]), amount(row["return"], summary), largest])
@@ -71,7 +68,7 @@ def stress_rows(stress: pd.DataFrame, summary: JSON) -> list[list[str]]:
 
 
 def signed(change: float, summary: JSON) -> str:
-    """Format a change in a loss, which is in money if there is a position."""
+    """Format a gain or a change in a loss, which is in money if there is a position."""
     position = position_of(summary)
     text = money(change, position / 100) if position else amount(change, summary)
     return f"+{text}" if change > 0 and text != "0" else text

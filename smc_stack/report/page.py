@@ -62,8 +62,7 @@ def render(
         with suppress(InputError):  # too few residuals to test
             residuals = list(on_residuals(result.residual_checks()["p_value"]))
         if records is not None:
-            observed = pd.Series(seen.y, seen.time)
-            tested = with_outcomes(in_force(records, title), observed)
+            tested = with_outcomes(in_force(records, title), observed=pd.Series(seen.y, seen.time))
     return render_forecast(
         "page.html",
         result,

@@ -107,7 +107,7 @@ def volatility(result: Result | PortfolioView, ax: Axes | None = None) -> Axes:
     >>> ax = ss.plots.volatility(result)
     """
     ax = styled(ax, "volatility for one step")
-    volatilities = _forecasts(result)["volatility"].replace(np.inf, np.nan)
+    volatilities = _forecasts(result)["volatility"]  # Matplotlib leaves out any that is infinite
     ax.plot(x_values(ax, volatilities), volatilities, color=BLUE, lw=1)
     ax.set_ylim(bottom=0)
     return ax
@@ -303,11 +303,12 @@ def correlation(matrix: pd.DataFrame, ax: Axes | None = None) -> Axes:
     >>> ax = ss.plots.correlation(portfolio.predict().correlation)
     """
     from scipy.cluster.hierarchy import leaves_list, linkage  # slow to import
+    from scipy.spatial.distance import squareform
 
     ax = styled(ax, "")
     count = len(matrix)
     if count > 1:
-        distances = (1 - matrix.to_numpy()[np.triu_indices(count, 1)]).clip(0)
+        distances = squareform(1 - matrix, checks=False).clip(0)
         order = leaves_list(linkage(distances, "average"))
         matrix = matrix.iloc[order, order]
     image = ax.imshow(matrix, cmap="RdBu_r", vmin=-1, vmax=1)

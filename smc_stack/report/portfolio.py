@@ -27,6 +27,7 @@ def render(
     """Return the HTML of a portfolio's page, given its published `records` with their outcomes."""
     data = data_of(portfolio)
     _, forecast, summary, stress, currencies, ahead, _ = outputs
+    past_gains = data.panel.gains[data.priced_days]
     pictures = {}
     correlation = forecast.correlation if forecast else pd.DataFrame()
     if len(correlation) > _MOST_IN_TABLE:
@@ -37,17 +38,18 @@ def render(
         portfolio,
         summary,
         has_risks=True,
-        returns=data.returns_of_next_holdings(),
+        returns=data.book.revalued(-1, past_gains),
         ahead=ahead,
         records=records,
         pictures=pictures,
         title="Portfolio",
         is_numeric=True,
         holdings=forecast and holding_rows(forecast.contributions, summary, _MOST_HOLDINGS),
+        is_of_gross=data.holdings.are_values_or_quantities,
         currencies=currencies,
         correlation=correlation,
         stress=None if stress is None else stress_rows(stress, summary),
         since=change and change.since,
         changes=change and largest_rows(change.parts, "total", _MOST_CHANGES),
-        last_moves=paired(data.panel.symbols, data.panel.gains[data.priced_days][-1]),
+        last_moves=paired(data.panel.symbols, past_gains[-1]),
     )

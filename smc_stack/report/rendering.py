@@ -52,16 +52,16 @@ def render_template(template: str, **values: object) -> str:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.filters |= {
-        "number": number,
-        "amount": amount,
-        "outcome": outcome,
-        "score": score,
-        "money": money,
-        "expm1": np.expm1,
-        "signed": signed,
-        "verdict": on_lead,
-    }
+    environment.filters.update(
+        number=number,
+        amount=amount,
+        outcome=outcome,
+        score=score,
+        money=money,
+        expm1=np.expm1,
+        signed=signed,
+        verdict=on_lead,
+    )
     return environment.get_template(template).render(version=__version__, **values)
 
 
@@ -94,11 +94,13 @@ def render_forecast(
     breaches = latest = None
     if has_risks:
         forecasts = past.forecasts
-        breaches = _latest_breaches(forecasts, is_short)
+        # The rows beyond the 95% value at risk, which for a short is in the upper tail.
+        breaches = forecasts.query("observed > q95" if is_short else "observed < q05")
+        breaches = breaches.tail(_MOST_BREACHES).rename(index=label)
         latest = forecasts.iloc[-1]
-        if is_short:
-            backtests += on_short(forecasts)
         if forecasts["pit"].count():
+            if is_short:
+                backtests += on_short(forecasts)
             pictures["pit"] = picture(partial(plots.pit, past))
             pictures["returns"] = _in_units(partial(plots.returns, past), summary)
             pictures["volatility"] = _in_units(partial(plots.volatility, past), summary)
@@ -147,12 +149,6 @@ def _in_units(draw: Plot, summary: JSON) -> Picture:
             axis_label.set_text(axis_label.get_text().replace("step", _step_of(summary)))
 
     return picture(panel)
-
-
-def _latest_breaches(forecasts: pd.DataFrame, is_short: bool) -> pd.DataFrame:
-    """Return the latest rows beyond the 95% value at risk, which for a short is the upper tail."""
-    breaches = forecasts.query("observed > q95" if is_short else "observed < q05")
-    return breaches.tail(_MOST_BREACHES).rename(index=label)
 
 
 def _term_structure(

@@ -39,15 +39,15 @@ def overview_rows(table: pd.DataFrame) -> list[list[str]]:
             _mean_loss(row, key) + (" *" if row[f"{key}_mcs_p_value"] > SIZE else "  ")
             for key in measures
         )
-        rows.append([str(name), *means, number(row["breach_rate"], ".2%")])
+        rows.append([name, *means, number(row["breach_rate"], ".2%")])
     return rows
 
 
 def _test_rows(table: pd.DataFrame, measure: str) -> list[list[str]]:
     """Return a header, and the forecasters that have a measure from best to worst, with tests."""
     rows = [["forecaster", "mean", "the stack", "Diebold-Mariano p", "confidence set p"]]
-    for name in table[measure].dropna().sort_values(ascending=measure != "log_score").index:
-        row = table.loc[name]
+    ranked = table.dropna(subset=measure).sort_values(measure, ascending=measure != "log_score")
+    for name, row in ranked.iterrows():
         word = verdict(table, name, measure)
         rows.append(
             [
@@ -75,9 +75,6 @@ def render(validation: Validation, title: str) -> str:
         if "stack" in by_row and len(rivals):
             leads = [(name, by_row[name] - by_row["stack"]) for name in rivals]
             pictures[measure] = picture(partial(running_leads, leads, "the stack's total lead"))
-    tests = {
-        key: _test_rows(table, key) for key in ranked_measures(table) if table[key].count() > 1
-    }
     return render_template(
         "validation.html",
         title=f"{title}: the stack against its rivals",
@@ -87,7 +84,9 @@ def render(validation: Validation, title: str) -> str:
         horizon=losses.horizon,
         overview=overview_rows(table),
         ablation=validation.ablation,
-        tests=tests,
+        tests={
+            key: _test_rows(table, key) for key in ranked_measures(table) if table[key].count() > 1
+        },
         titles=TITLES,
         pictures=pictures,
     )

@@ -94,10 +94,8 @@ def _on_shortfall(
 
 
 def on_short(forecasts: pd.DataFrame) -> Iterator[Verdict]:
-    """Yield the backtests of the upper tail, in which a short position loses."""
+    """Yield the backtests of the upper tail, in which a short loses. Some row must have a PIT."""
     known = forecasts.dropna(subset="pit")
-    if known.empty:
-        return
     for level, (_, upper) in _TAILS.items():
         rate = _breached_on(known["observed"] > known[upper], level)
         yield Verdict(

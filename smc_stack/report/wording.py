@@ -84,10 +84,17 @@ def risk_sentences(summary: JSON, with_losses: bool = True) -> Iterator[str]:
             holding = f"{kind} of {money(position)}"
         yield f"Losses of {holding}: {_listed_losses(summary['position'])}."
     horizon = summary.get("horizon")
-    if horizon and horizon["steps"] > 1:
+    if horizon and (steps := horizon["steps"]) > 1:
         if with_losses and "position" in horizon:
-            yield f"Over {horizon['steps']} steps: {_listed_losses(horizon['position'])}."
-        yield _drift_sentence(horizon, summary)
+            yield f"Over {steps} steps: {_listed_losses(horizon['position'])}."
+        drift = horizon["estimated_drift"]
+        size = f"{outcome(drift, summary)} over {steps} steps"
+        if steps_per_year := summary.get("steps_per_year"):
+            size += f", or {outcome(drift * steps_per_year / steps, summary)} a year"
+        if horizon["has_drift"]:
+            yield f"The horizon includes an estimated drift of {size}. --no-drift sets it to zero."
+        else:
+            yield f"The horizon's drift is set to zero. Its estimate was {size}."
 
 
 def _listed_losses(losses: JSON) -> str:
@@ -98,18 +105,6 @@ def _listed_losses(losses: JSON) -> str:
             kind, digits = match.groups()
             parts.append(f"{100 * float('0.' + digits):g}% {_LOSSES[kind]} {money(loss)}")
     return "; ".join(parts)
-
-
-def _drift_sentence(horizon: JSON, summary: JSON) -> str:
-    """Return a sentence that states a horizon's estimated drift, and whether it is included."""
-    drift = horizon["estimated_drift"]
-    steps = horizon["steps"]
-    size = f"{outcome(drift, summary)} over {steps} steps"
-    if steps_per_year := summary.get("steps_per_year"):
-        size += f", or {outcome(drift * steps_per_year / steps, summary)} a year"
-    if horizon["has_drift"]:
-        return f"The horizon includes an estimated drift of {size}. --no-drift sets it to zero."
-    return f"The horizon's drift is set to zero. Its estimate was {size}."
 
 
 def spoken_time(label: str | None) -> str | None:

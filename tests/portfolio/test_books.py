@@ -84,7 +84,7 @@ def test_a_book_is_valued_on_weekdays_unless_all_of_it_trades_all_week():
 def test_a_monthly_asset_among_daily_ones_is_refused(is_filled):
     prices = correlated(800, "AM")
     prices["M"] = prices["M"].groupby(lambda day: (day.year, day.month)).tail(1)
-    with pytest.raises(ss.InputError, match="'M' cannot be held. Its price moves every"):
+    with pytest.raises(ss.InputError, match="'M' cannot be held. Its price's moves are 29 times"):
         quietly(prices.ffill() if is_filled else prices, {"A": 0.5, "M": 0.5})
 
 

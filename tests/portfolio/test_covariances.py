@@ -171,6 +171,11 @@ def test_the_prior_refuses_returns_without_dates():
         ss.integrations.SkfolioPrior().fit(RETURNS.to_numpy())
 
 
+def test_the_prior_refuses_a_name_that_is_read_as_another():
+    with pytest.raises(ss.InputError, match="No column has the name"):
+        ss.integrations.SkfolioPrior().fit(RETURNS.rename(columns={"C": "Close"}))
+
+
 def test_without_skfolio_only_the_prior_fails_and_it_names_the_extra():
     script = (
         "import sys; sys.modules['skfolio'] = None\n"

@@ -93,6 +93,20 @@ def test_the_page_answers_in_a_risk_managers_order(hold):
     assert not re.search(r"\bsteps?\b|Listed late", page)
 
 
+def test_a_stated_position_is_not_called_the_gross_value(hold):
+    hold(PRICES, "symbol,weight\nA,1.5\nB,-0.3\n", "--position", 10_000, "--report")
+    page = Path("book/report.html").read_text()
+    assert "Net value <strong>12,000</strong>, on a position of <strong>10,000</strong>" in page
+    assert "gross" not in page
+
+
+def test_units_whose_changes_are_forecast_have_no_net_value(hold):
+    hold(PRICES, "symbol,quantity\nA,3\nB,-1\n", "--return-type", "change", "--position", 10)
+    position = summary("book")["position"]
+    assert position["var99"] == pytest.approx(-10 * summary("book")["next"]["q01"])
+    assert "net_value" not in position
+
+
 def test_a_single_series_page_has_the_same_order(cli):
     cli("forecast", "--bank", "instant", "--position", 1e6, "--horizon", 5, "--out", "run")
     page = Path("run/report.html").read_text()

@@ -1,6 +1,7 @@
 """A portfolio that lives in a service: it is saved, pickled and goes on."""
 
 import pickle
+import shutil
 from pathlib import Path
 
 import numpy as np
@@ -78,3 +79,20 @@ def test_a_pickle_holds_users_code_and_how_the_data_are_read():
     keys = {"dependence": {"constant": Constant()}, "kind": "returns", "percent": True}
     copy = pickle.loads(pickle.dumps(run(percent[:-1], **keys)))
     assert_same(copy.update(percent[-1:]), run(percent, **keys))
+
+
+def test_equal_weights_keep_the_currencies_in_a_pickle_and_in_a_folder(whole):
+    equal = whole.with_weights(None)
+    equal.save("book")
+    converted = FOREIGN.assign(B=FOREIGN["B"] * FOREIGN["EURUSD"])
+    right = converted[["A", "B"]].pct_change().mean(axis=1)
+    for copy in (pickle.loads(pickle.dumps(equal)), ss.load_portfolio("book")):
+        assert_same(copy, equal)
+        np.testing.assert_allclose(copy.forecasts["observed"][-100:], right[-100:])
+
+
+def test_a_portfolio_of_the_first_format_can_be_saved():
+    shutil.copytree(Path(__file__).parents[1] / "fixtures/release_1.1/portfolio/saved", "old")
+    old = ss.load_portfolio("old")
+    old.save("new")
+    assert_same(ss.load_portfolio("new"), old)

@@ -37,13 +37,13 @@ def holding_alerts(panel: AssetPanel, holdings: Holdings, book: Book) -> Iterato
         )
     currencies = holdings.currencies(panel)
     codes = {unit_of(code).currency for code in currencies.values()}
-    if holdings.base is None and len(codes) > 1:
+    if not holdings.base and len(codes) > 1:
         yield Notice.alert(
             "currencies_unconverted",
             f"The holdings are in {', '.join(sorted(codes))}, and none is converted, so the "
             "exchange rates' risk is missing. Pass --base-currency, and give those rates' prices.",
         )
-    if holdings.base is not None and currencies.keys().isdisjoint(panel.symbols):  # cash aside
+    if holdings.base and currencies.keys().isdisjoint(panel.symbols):  # cash aside
         yield Notice.alert(
             "currencies_unknown",
             f"No holding's currency is known, so all are taken to be in {holdings.base}. Add a "
@@ -149,8 +149,7 @@ def _irregular_assets(data: PortfolioData, assets: Mapping[str, JSON]) -> Iterat
     for code, meaning in _IRREGULARITIES.items():
         names = [f"{symbol} ({remark})" for symbol in assets if (remark := remarks[symbol][code])]
         if names:
-            more = f" and {len(names) - _MOST_NAMED} more" if names[_MOST_NAMED:] else ""
-            yield Notice.note(code, f"{meaning}: {', '.join(names[:_MOST_NAMED])}{more}.")
+            yield Notice.note(code, f"{meaning}: {first_few(names, _MOST_NAMED)}.")
 
 
 def _about_days(data: PortfolioData) -> Iterator[Notice]:

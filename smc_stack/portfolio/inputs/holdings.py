@@ -80,14 +80,19 @@ class Holdings(NamedTuple):
         return label(self._given.amounts.index[-1]) if self.first_date else self._given.as_of
 
     @property
+    def are_values_or_quantities(self) -> bool:
+        """Whether they are values or quantities, whose weights are shares of their gross value."""
+        return self._given.kind != "weight"
+
+    @property
     def is_in_money(self) -> bool:
         """Whether the holdings say how much money is held."""
-        return self._given.kind != "weight" or bool(self._given.position)
+        return self.are_values_or_quantities or bool(self._given.position)
 
     @property
     def has_negative_amounts(self) -> bool:
         """Whether the latest values or quantities include a short, or borrowed cash."""
-        return self._given.kind != "weight" and self._given.amounts.iloc[-1].min() < 0
+        return self.are_values_or_quantities and self._given.amounts.iloc[-1].min() < 0
 
     def cash(self, symbols: Collection[str]) -> list[str]:
         """Return the lines of cash. One that is among the assets' `symbols` is a ticker instead."""
@@ -96,8 +101,7 @@ class Holdings(NamedTuple):
 
     def check_symbols(self, symbols: Collection[str]) -> None:
         """Raise `InputError` if a holding is neither cash nor among `symbols`."""
-        known = {*symbols, *self.cash(symbols)}
-        lacking = not_in(self.held, known)
+        lacking = not_in(self.held, {*symbols, *self.cash(symbols)})
         if not lacking:
             return
         first, *others = lacking
@@ -159,12 +163,8 @@ class Holdings(NamedTuple):
         """Return the assets whose dated quantities are valued at prices that may be adjusted."""
         if not self._has_dated_quantities or panel.return_type == "change":
             return []
-        held = set(self.held)
-        return [
-            symbol
-            for symbol, facts in zip(panel.symbols, panel.facts, strict=True)
-            if symbol in held and facts.traded_prices is None
-        ]
+        is_lacking = (facts.traded_prices is None for facts in panel.facts)
+        return also_in(compress(panel.symbols, is_lacking), self.held)
 
     @property
     def _has_dated_quantities(self) -> bool:
@@ -218,7 +218,7 @@ class Holdings(NamedTuple):
                     "With --return-type change, holdings count units. Give quantities, not values."
                 )
             return amounts, None
-        if table.kind != "weight":
+        if self.are_values_or_quantities:
             values = amounts * self._unit_values(table, panel)
             gross = abs(values).sum(axis=1, keepdims=True)
             return values / as_divisor(gross), float(gross[-1, 0])

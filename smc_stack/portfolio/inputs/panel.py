@@ -289,7 +289,7 @@ class AssetPanel:
 
         If the rows are not daily, no days are given, and every asset trades at every step.
         """
-        recent = [self.time[self.traded[:, asset]][-_RECENT_ROWS:] for asset in assets]
+        recent = [self.time[self.traded_rows(asset)[-_RECENT_ROWS:]] for asset in assets]
         if not all(map(is_daily, recent)):
             return None, np.ones((count, len(assets)), bool)
         counts = np.array([np.bincount(times.day_of_week, minlength=7) for times in recent])

@@ -47,8 +47,8 @@ def outputs_of(
     data = data_of(portfolio)
     flags = data.remembered
     notices = [*notes, *alerts_of(data)]
-    position = _position(flags["position"], portfolio.position)
-    outlook = Outlook(position, keeps_drift=flags["drift"] is not False)
+    position = _position(flags.get("position"), portfolio.position)
+    outlook = Outlook(position, keeps_drift=flags.get("drift") is not False)
     tables = {
         f"{name}.csv": to_csv(getattr(portfolio, name))
         for name in ("log_scores", "weights", "forecasts")
@@ -60,6 +60,7 @@ def outputs_of(
         alert = Notice.alert("no_forecast", str(error))
         notices += [alert.as_note(), alert]
     else:
+        notices += _about_next_day(day, data.holdings)
         forecast = PortfolioForecast(day, data.joint_beside)
         for name in ("covariance", "correlation", "contributions"):
             tables[f"{name}.csv"] = to_csv(getattr(forecast, name), "symbol")
@@ -67,9 +68,10 @@ def outputs_of(
             currencies = _by_currency(day, data.holdings, position)
             tables["currencies.csv"] = to_csv(currencies, "currency")
         if position:
-            net_value = position * data.book.net_weight
-            outlook.losses = {**forecast.losses(position), "net_value": net_value}
-        if horizon := flags["horizon"]:
+            outlook.losses = dict(forecast.losses(position))
+            if data.panel.return_type != "change":  # whose weights count units, of unknown value
+                outlook.losses["net_value"] = position * data.book.net_weight
+        if horizon := flags.get("horizon"):
             outlook.simulated = predict_horizon(day, data.asset_stack, horizon)
         if scenarios:
             stress = stress_table(day, scenarios, position)
@@ -86,10 +88,9 @@ def _by_currency(day: NextDay, holdings: Holdings, position: float | None) -> pd
     # From the loadings on the rates, so that a rate that is itself held counts as a hedge.
     exposures = np.linalg.pinv(powers) @ day.book.exposure(-1).loadings
     table = (powers * exposures).T @ day.marginal_risks.loc[day.joint.assets]
-    table.insert(0, "exposure", exposures)
     table.loc[holdings.base] = 0.0
-    table.loc[holdings.base, "exposure"] = day.book.net_weight - exposures.sum()
-    table["exposure"] *= position or 1
+    exposures = np.append(exposures, day.book.net_weight - exposures.sum())
+    table.insert(0, "exposure", exposures * (position or 1))
     return table + 0.0  # no negative zeros
 
 
@@ -138,30 +139,30 @@ def _summary(
             "return_type": "change" if data.panel.return_type == "change" else "simple",
         },
         next_numbers=summary_of(day.curves, day.levels).to_dict() if day else None,
-        next_time=day and _next_time(day),
+        next_time=day and (next_time_of(day.panel.time) if day.dates is None else day.dates[0]),
         steps_per_year=_steps_per_year(day) if day else None,
         volatility=day.volatility if day else None,
         later_details=later_details,
         outlook=outlook,
-        notices=[*notes_of(data, assets), *notices, *_about_next_day(data, day)],
+        notices=[*notes_of(data, assets), *notices],
     )
 
 
-def _about_next_day(data: PortfolioData, day: NextDay | None) -> Iterator[Notice]:
+def _about_next_day(day: NextDay, holdings: Holdings) -> Iterator[Notice]:
     """Yield notes on how to read the next day's numbers."""
-    if day and not np.isfinite(day.volatility):
+    if not np.isfinite(day.volatility):
         yield Notice.note(
             "heavy_tails", "A holding's tails are too heavy for the portfolio to have a volatility."
         )
-    if day and len(day.closed):
-        closed = ", ".join(data.panel.symbols[asset] for asset in day.closed)
+    if len(day.closed):
+        closed = ", ".join(day.panel.symbols[asset] for asset in day.closed)
         yield Notice.note(
             "closed_next_day", f"Closed on the next day, and so without risk on it: {closed}."
         )
-    if data.book.position and data.holdings.has_negative_amounts:
+    if day.book.position and holdings.has_negative_amounts:
         yield Notice.note(
             "of_gross_value",
-            f"Weights and percentages are shares of the gross value, {data.book.position:,.0f}, in "
+            f"Weights and percentages are shares of the gross value, {day.book.position:,.0f}, in "
             "which shorts and borrowed cash count as positive. Losses in money need no adjustment.",
         )
 
@@ -190,17 +191,12 @@ def _asset_details(data: PortfolioData) -> dict[str, JSON]:
         details[panel.symbols[asset]] = {
             "first": label(panel.time[panel.scored[:, asset].argmax()]),
             "last": label(panel.time[traded[-1]]),
-            "listed": bool(panel.listed[-1, asset]),
-            "missing": int(np.ptp(traded) + 1 - len(traded)),
-            "stale": int(stale[asset]),
+            "listed": panel.listed[-1, asset],
+            "missing": np.ptp(traded) + 1 - len(traded),
+            "stale": stale[asset],
             "copy_of": None if original == asset else panel.symbols[original],
         }
     return details
-
-
-def _next_time(day: NextDay) -> pd.Timestamp | None:
-    """Return the time that is being forecast, or None if the rows are undated."""
-    return next_time_of(day.panel.time) if day.dates is None else day.dates[0]
 
 
 def _steps_per_year(day: NextDay) -> int | None:
@@ -212,8 +208,8 @@ def _steps_per_year(day: NextDay) -> int | None:
     risks = abs(day.exposure.loadings) * day.joint.marginals.size
     has_risk = risks > 0
     steps = [
-        steps_per_year(panel.time[panel.traded[:, asset]]) for asset in day.joint.assets[has_risk]
+        steps_per_year(panel.time[panel.traded_rows(asset)]) for asset in day.joint.assets[has_risk]
     ]
     if None in steps or not steps:
         return None
-    return round(np.average(np.array(steps, float), weights=risks[has_risk] ** 2))
+    return round(np.average(np.array(steps), weights=risks[has_risk] ** 2))

@@ -19,6 +19,7 @@ from smc_stack.portfolio.dependence.correlations import (
     positive_definite,
     updated,
 )
+from smc_stack.portfolio.inputs.book import Book
 from smc_stack.portfolio.inputs.panel import FROZEN_ROWS, AssetPanel
 from smc_stack.portfolio.risk.horizon import PERSISTENCE, check_can_compound
 
@@ -46,19 +47,20 @@ def origins_of(panel: AssetPanel, start: object, end: object, every: int) -> pd.
 
 @on_one_thread
 def covariances(
-    panel: AssetPanel, powers: np.ndarray, prior_days: np.ndarray, origins: pd.Series, horizon: int
+    panel: AssetPanel, book: Book, prior_days: np.ndarray, origins: pd.Series, horizon: int
 ) -> pd.DataFrame:
     """Return a matrix for each origin, with NaN for the assets that are not listed then.
 
     Parameters
     ----------
-    powers : numpy.ndarray
-        The power of each price in each asset's value, as in `Exposure`.
+    book : Book
+        It says which assets are converted, and by which rates.
     prior_days : numpy.ndarray
         The strength of the correlations' shrinkage on each day.
     """
     check_can_compound(panel, horizon)
     n_assets = len(panel.symbols)
+    powers = np.eye(n_assets) if book.powers is None else book.powers[:, :n_assets]
     variances = np.column_stack([_variances(panel, asset, horizon) for asset in range(n_assets)])
     is_known = panel.listed[:-1] & not_nan(variances)
     is_shown = ~is_known @ abs(powers) == 0  # a foreign asset needs its exchange rate too

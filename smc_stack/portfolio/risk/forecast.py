@@ -106,9 +106,8 @@ class PortfolioForecast(BaseForecast):
         size = check_count("size", size, 1)
         if seed is None:
             seed = derive_seed(joint.copulas.seed, "draws")
-        seed = check_seed(seed)
         day = self._day
-        gains = joint.copulas.plain_draws(joint.assets, joint.marginals, size, seed)
+        gains = joint.copulas.plain_draws(joint.assets, joint.marginals, size, check_seed(seed))
         draws = self._exposure.converted(gains)
         if blend := day.blend(joint):
             gains, chances = day.unblended

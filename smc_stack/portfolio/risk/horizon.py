@@ -68,9 +68,11 @@ def predict_horizon(
             "no_volatility",
             "Some steps ahead have no volatility, because a holding's tails are too heavy.",
         )
-    draws = total(horizon - 1).draws()
     return HorizonForecast(
-        step_table, total_table, draws, HorizonTotal(totals[-1], None, day.levels)
+        step_table,
+        total_table,
+        total(horizon - 1).draws(),
+        HorizonTotal(totals[-1], None, day.levels),
     )
 
 
@@ -102,15 +104,13 @@ def _gains_ahead(
     # An asset's error counts by its share of the risk, so one with a small share needs few paths.
     risks = abs(exposure.loadings) * day.joint.sizes
     batches = np.round(paths / BATCH * (risks / (risks.sum() or 1)) ** 2).clip(min=1)
-
-    def summaries_of(position: int) -> np.ndarray:
-        symbol = panel.symbols[assets[position]]
-        count = min(BATCH * int(batches[position]), paths)
+    summaries = []
+    for asset, trades, n_batches, factor in zip(assets, is_open.T, batches, widening, strict=True):
+        symbol = panel.symbols[asset]
+        count = min(BATCH * int(n_batches), paths)
         with errors_about(symbol):
-            return _simulated(asset_stack(symbol), is_open[:, position], count) * widening[position]
-
-    # Each has shape (horizon, n_assets, width).
-    daily, totals = np.stack([*map(summaries_of, range(len(assets)))], axis=2)
+            summaries.append(factor * _simulated(asset_stack(symbol), trades, count))
+    daily, totals = np.stack(summaries, axis=2)  # each of shape (horizon, n_assets, width)
     scales = _daily_scales(day, horizon)
     lag = _cross_autocorrelation(day, exposure.loadings * is_open, daily, totals)
 

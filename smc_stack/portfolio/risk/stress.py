@@ -113,14 +113,14 @@ def _replayed(period: Period, panel: AssetPanel, asset: int) -> float:
     start, end = days_of(period)
     gains = panel.gains[(panel.days > start) & (panel.days <= end), asset]
     is_wiped_out = -1 in gains and panel.return_type != "change"
-    closes = panel.days[panel.traded[:, asset]]
+    closes = panel.days[panel.traded_rows(asset)]
     longest_gap = LONGEST_PAUSE + np.median(np.diff(closes))
     prices = panel.facts[asset].prices
     if prices is not None:  # the first price has no return
         closes = np.append(days_of(prices.index[:1]), closes)
     for name, date, edge in zip(("start", "end"), period, (start, end), strict=True):
         ends_at_weekend = name == "end" and date.day_of_week > 4
-        is_covered = closes.min() <= edge <= panel.days[-1] + (2 if ends_at_weekend else 0)
+        is_covered = closes.min() <= edge <= panel.days[-1] + 2 * ends_at_weekend
         if not is_covered or (edge - closes[closes <= edge][-1] > longest_gap and not is_wiped_out):
             raise InputError(
                 f"{panel.symbols[asset]!r} is held, but has no price at the {name}, {label(date)}. "

@@ -114,10 +114,6 @@ class PortfolioData:
         """Mask of the past days on which any of the next day's holdings has a price."""
         return np.any(self.panel.traded[:, self.book.next_assets], axis=1)
 
-    def returns_of_next_holdings(self) -> np.ndarray:
-        """Return what the next day's holdings would have gained on each past trading day."""
-        return self.book.revalued(-1, self.panel.gains[self.priced_days])
-
     def table(self, values: np.ndarray, columns: list[str]) -> pd.DataFrame:
         """Return daily values as a table indexed by time, less the days that were not forecast."""
         return pd.DataFrame(values, self.panel.time, columns)[not_nan(values[:, 0])]

@@ -19,7 +19,7 @@ from smc_stack.runs.portfolios.assets import Assets
 from smc_stack.runs.portfolios.folder import write_portfolio
 from smc_stack.runs.portfolios.run import Portfolio, restored, updated_portfolio
 from smc_stack.runs.portfolios.series import lineup_of
-from smc_stack.runs.portfolios.settings import Earlier, holdings_of
+from smc_stack.runs.portfolios.settings import NO_PORTFOLIO, holdings_of
 from smc_stack.runs.single.request import Request
 from smc_stack.saved import portfolio as saved_portfolio
 from smc_stack.saved.folder import opened
@@ -172,9 +172,8 @@ def run_portfolio(
         portfolio, *_ = write_portfolio(series, Path(out), request)
         return portfolio
     check_config(request.config)
-    nothing = Earlier()
-    lineup = lineup_of(series, request.reading, (), holdings_of(request, nothing, series))
-    return updated_portfolio(Assets(request.config), lineup, request, nothing)
+    lineup = lineup_of(series, request.reading, (), holdings_of(request, NO_PORTFOLIO, series))
+    return updated_portfolio(Assets(request.config), lineup, request, NO_PORTFOLIO)
 
 
 def _config(path: FilePath | None, experts: Mapping[str, object] | None) -> configs.Config:

@@ -101,28 +101,27 @@ class Asset(NamedTuple):
             pit=np.append(warmup, pit),
             summaries=summaries,
             factors=factors,
-            facts=self._facts(bad_prices, standing),
+            facts=AssetFacts(
+                return_type=run.spec.stated_return_type,
+                prices=run.prices,
+                currency=run.spec.found.get("currency"),
+                zero_since=run.spec.found.get("zero_since"),
+                splits=_splits(run),
+                bad_prices=bad_prices,
+                failures=stack.failures,
+                notices=standing,
+                traded_prices=None
+                if run.traded is None
+                else run.traded.reindex(run.times).to_numpy(),
+            ),
         )
 
-    def _facts(self, bad_prices: list[tuple[int, int]], standing: Sequence[Notice]) -> AssetFacts:
-        run = self.run
-        notes = run.spec.found
-        applied = dict(notes.get("applied_splits", ()))
-        # A split that is listed for a Sunday has been applied under the Monday.
-        days = np.append(days_of(run.times), np.inf)
-        listed = {
-            day: ratio
-            for day, ratio in run.spec.splits
-            if days[days.searchsorted(day)] not in applied
-        }
-        return AssetFacts(
-            return_type=run.spec.stated_return_type,
-            prices=run.prices,
-            currency=notes.get("currency"),
-            zero_since=notes.get("zero_since"),
-            splits=applied | listed,
-            bad_prices=bad_prices,
-            failures=run.stack.failures,
-            notices=standing,
-            traded_prices=None if run.traded is None else run.traded.reindex(run.times).to_numpy(),
-        )
+
+def _splits(run: SavedRun) -> dict[int, float]:
+    """Return the ratios of the splits that a run has applied or was told of, by day."""
+    applied = dict(run.spec.found.get("applied_splits", ()))
+    # A split that is listed for a Sunday has been applied under the Monday.
+    days = np.append(days_of(run.times), np.inf)
+    return applied | {
+        day: ratio for day, ratio in run.spec.splits if days[days.searchsorted(day)] not in applied
+    }

@@ -13,18 +13,12 @@ from smc_stack.runs.many.universe import Member
 from smc_stack.runs.portfolios import record
 from smc_stack.runs.portfolios.assets import Assets
 from smc_stack.runs.portfolios.run import Portfolio, updated_portfolio
-from smc_stack.runs.portfolios.saving import commit_of, earlier_in, scenarios_of
+from smc_stack.runs.portfolios.saving import scenarios_of, stage_results
 from smc_stack.runs.portfolios.series import lineup_of
-from smc_stack.runs.portfolios.settings import Earlier, holdings_of
+from smc_stack.runs.portfolios.settings import NO_PORTFOLIO, holdings_of
 from smc_stack.runs.single.request import Monitor, Request
 from smc_stack.saved import portfolio as saved_portfolio
-from smc_stack.saved.folder import (
-    Folder,
-    check_output_folder,
-    holds_portfolio,
-    opened,
-)
-from smc_stack.saved.portfolio import DERIVED
+from smc_stack.saved.folder import check_output_folder, holds_portfolio, opened
 from smc_stack.saved.published import check_kept, is_lost
 
 
@@ -43,10 +37,17 @@ def write_portfolio(
         if holds_portfolio(out) and not request.overwrite:
             folder = locks.enter_context(opened(out, create=True))
             saved = saved_portfolio.read(folder, str(out))
-            _check_records(folder)
+            check_kept(folder, str(out))
+            if is_lost(folder, record.HOLDINGS):
+                warn(
+                    "published_holdings_missing",
+                    f"{record.HOLDINGS} is missing from {out}, so the earlier records cannot be "
+                    "backtested. Restore it from a copy.",
+                    is_alert=True,
+                )
         else:
             check_output_folder(out, request.overwrite)
-        earlier = earlier_in(out, saved) if saved else Earlier()
+        earlier = saved or NO_PORTFOLIO
         scenarios = scenarios_of(request, earlier.remembered)
         holdings = holdings_of(request, earlier, series)
         lineup = lineup_of(series, request.reading, earlier.symbols, holdings)
@@ -61,17 +62,5 @@ def write_portfolio(
         stage = locks.enter_context(folder.changing())
         assets = Assets(request.config, out=out, stage=stage, keeps_history=keeps_history)
         portfolio = updated_portfolio(assets, lineup, request, earlier, monitor, on_done)
-        outputs, change, commit = commit_of(portfolio, assets, request, scenarios, folder, saved)
-        stage(commit.changes_to(folder), DERIVED)
+        outputs, change = stage_results(portfolio, assets, request, scenarios, folder, saved, stage)
         return portfolio, outputs, change
-
-
-def _check_records(folder: Folder) -> None:
-    check_kept(folder, str(folder.path))
-    if is_lost(folder, record.HOLDINGS):
-        warn(
-            "published_holdings_missing",
-            f"{record.HOLDINGS} is missing from {folder.path}, so the earlier records cannot be "
-            "backtested. Restore it from a copy.",
-            is_alert=True,
-        )

@@ -21,6 +21,7 @@ from smc_stack.portfolio.risk.joint import NextDay, to_correlation
 from smc_stack.portfolio.state.data import PortfolioData
 from smc_stack.predictive.gains import losses
 from smc_stack.reading.holdings.amounts import HoldingsTable
+from smc_stack.report.wording import position_of
 from smc_stack.saved import published
 from smc_stack.saved.contents import Changes, Contents
 from smc_stack.saved.portfolio import SavedPortfolio
@@ -31,7 +32,6 @@ from smc_stack.series import label
 HOLDINGS = "published_holdings.csv"
 CHANGES = "changes.csv"
 _CAUSES = ["holdings", "volatilities", "correlations"]
-_CHANGES = [f"change_{cause}" for cause in _CAUSES]
 _NUMBERS = ["weight", "volatility", "is_cash"]
 _LONGEST_WAIT = 10  # rows, for the next price of any holding
 
@@ -44,29 +44,33 @@ def changes(
     folder: Contents,
 ) -> Changes:
     """Return the changes that record the next forecast and its holdings, if that is a new one."""
-    position = summary.get("position", {}).get("amount")
-    inputs = [packed.inputs, dict(packed.settings, levels=[]), [*data.book.weights[-1]], position]
+    position = position_of(summary) or None
+    inputs: list[object] = [
+        packed.inputs,
+        dict(packed.settings, levels=[]),
+        [*data.book.weights[-1]],
+        position,
+    ]
     digest = short_hash(sha256(to_json(inputs)).hexdigest())
     as_of = label(data.panel.time[data.priced_days][-1])  # an asset not held may have a later price
     record = record_of(dict(summary, last=as_of), digest)
     if record is None or not is_new(folder, record):
         return {}
     weights, volatilities, _ = _risks(day)
-    holdings = pd.DataFrame(
-        {
-            "time": record["time"],
-            "as_of": as_of,
-            "inputs": digest,
-            "symbol": weights.index,
-            "weight": weights,
-            "value": weights * (position or np.nan),
-            "volatility": volatilities,
-            "currency": weights.index.map(data.holdings.currencies(data.panel)),
-            "is_cash": 1 - weights.index.isin(data.panel.symbols),
-        }
+    symbols = weights.index
+    holdings = pd.DataFrame(index=symbols).assign(
+        time=record["time"],
+        as_of=as_of,
+        inputs=digest,
+        symbol=symbols,
+        weight=weights,
+        value=weights * (position or np.nan),
+        volatility=volatilities,
+        currency=symbols.map(data.holdings.currencies(data.panel)),
+        is_cash=1 - symbols.isin(data.panel.symbols),
     )
     parts = _split_of_change(data, day, record, holdings, folder)
-    record.update(zip(_CHANGES, parts.sum(min_count=1), strict=True))
+    record.update(parts.sum(min_count=1).add_prefix("change_"))
     return {
         CHANGES: to_csv(parts.assign(total=parts.sum(axis=1)), "symbol"),
         **appended(folder, PUBLISHED, [record]),
@@ -89,8 +93,9 @@ def _records_in_force(folder: Contents) -> pd.DataFrame:
 
 def _recorded_holdings(folder: Contents) -> pd.DataFrame:
     """Return the holdings that can be read, by symbol, with a row for each record's `inputs`."""
-    table = published.read(folder, HOLDINGS)
-    table = table.reindex(columns=["inputs", "symbol", "currency", *_NUMBERS])
+    table = published.read(folder, HOLDINGS).reindex(
+        columns=["inputs", "symbol", "currency", *_NUMBERS]
+    )
     for name in _NUMBERS:
         table[name] = pd.to_numeric(table[name], errors="coerce")
     return table.drop_duplicates(["inputs", "symbol"], keep="last").set_index("symbol")

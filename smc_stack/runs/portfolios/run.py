@@ -5,7 +5,6 @@ from __future__ import annotations
 import pickle
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -20,7 +19,7 @@ from smc_stack.portfolio.inputs.holdings import Holdings
 from smc_stack.portfolio.inputs.panel import AssetPanel
 from smc_stack.portfolio.state.data import GivenWeights, PortfolioData
 from smc_stack.portfolio.state.learning import DependenceStack
-from smc_stack.portfolio.state.resuming import continued, packed, saved_holdings, settings_of
+from smc_stack.portfolio.state.resuming import packed, saved_holdings
 from smc_stack.progress import ignore
 from smc_stack.reading.tables.options import Options
 from smc_stack.report.wording import USUAL_LEVERAGE
@@ -30,7 +29,6 @@ from smc_stack.runs.portfolios.asset import Asset
 from smc_stack.runs.portfolios.assets import Assets
 from smc_stack.runs.portfolios.series import Lineup, lineup_of
 from smc_stack.runs.portfolios.settings import (
-    Earlier,
     assets_request,
     dependence_stack,
     remembered_flags,
@@ -111,12 +109,7 @@ class Portfolio(PortfolioView):
         holdings = data.holdings
         if weights is not None:
             holdings = holdings.replaced_by(weights, data.panel)
-        earlier = Earlier(
-            symbols=self.symbols,
-            remembered=data.remembered,
-            dependence=settings_of(data.stack),
-            resume=partial(continued, before=data),
-        )
+        earlier = packed(data, digest=list)
         priced = [s for s, asset in self._assets.by_symbol.items() if asset.run.spec.return_type]
         lineup = lineup_of(series, reading, earlier.symbols, holdings, priced)
         # Become the new portfolio only once it is complete, so that an error changes nothing.
@@ -182,52 +175,47 @@ class Portfolio(PortfolioView):
 
 def restored(saved: SavedPortfolio, assets: Assets, request: Request) -> Portfolio:
     """Return a saved portfolio, with any other dependence experts that the request names."""
-    earlier = saving.earlier_in(assets.out, saved)
     assets.left_out = saved.left_out
     data = _aligned(
         assets,
         symbols=[*saved.symbols, *saved.left_out],
         holdings=saved_holdings(saved),
-        stack=dependence_stack(request, earlier),
+        stack=dependence_stack(request, saved),
         remembered=saved.remembered,
         with_notices=False,
     )
-    return Portfolio(earlier.resume(data), assets.copy(), request)
+    return Portfolio(saving.resumed(data, saved, assets.out), assets.copy(), request)
 
 
 def updated_portfolio(
     assets: Assets,
     lineup: Lineup,
     request: Request,
-    earlier: Earlier,
+    earlier: SavedPortfolio,
     monitor: Monitor = Monitor(),  # noqa: B008
     on_done: Callable[[], None] = ignore,
 ) -> Portfolio:
     """Return the portfolio once its assets' runs, and then their dependence, have the new days."""
     holdings = lineup.holdings
     flags = remembered_flags(request, earlier, holdings, lineup.series)
-    if flags["return_type"] != "change":
-        _warn_of_leverage(holdings)
+    table = holdings.table
+    if table and table.kind == "weight" and flags["return_type"] != "change":
+        gross = table.amounts.abs().sum(axis=1).max()
+        if gross > USUAL_LEVERAGE:
+            warn(
+                "weights_are_no_shares",
+                f"The weights' sizes add up to {gross:,.6g}, and the results are as many times as "
+                "large, and no percentages. If they are money, numbers of shares or percentages, "
+                "call their column value, quantity or weight (%).",
+            )
     # A bad dependence expert is refused before any filter runs.
     stack = dependence_stack(replace(request, seed=flags["seed"]), earlier)
     request = assets_request(request, flags)
     assets.update_runs(lineup, request, earlier.symbols, monitor, on_done)
     data = _aligned(assets, lineup.symbols, holdings, stack, flags, with_notices=True)
-    data = data.after_all_days() if request.revise else earlier.resume(data)
+    data = data.after_all_days() if request.revise else saving.resumed(data, earlier, assets.out)
     issue_all(alerts_of(data))
     return Portfolio(data, assets.copy(), request)
-
-
-def _warn_of_leverage(holdings: Holdings) -> None:
-    table = holdings.table
-    gross = table.amounts.abs().sum(axis=1).max() if table and table.kind == "weight" else 1.0
-    if gross > USUAL_LEVERAGE:
-        warn(
-            "weights_are_no_shares",
-            f"The weights' sizes add up to {gross:,.6g}, and the results are as many times as "
-            "large, and no percentages. If they are money, numbers of shares or percentages, call "
-            "their column value, quantity or weight (%).",
-        )
 
 
 def _aligned(
@@ -243,7 +231,7 @@ def _aligned(
     if len(left_out) == len(symbols):
         raise InputError(f"No asset can be forecast. {symbols[0]}: {left_out[symbols[0]]}")
     forecasts = {s: assets.pop_forecasts(s, with_notices) for s in symbols if s not in left_out}
-    held = holdings.held or list(forecasts)
+    held = holdings.held or forecasts
     for symbol, why in of_other_frequency(forecasts, held).items():
         if remembered.get("is_converted"):  # what version 1.1 accepted must still open
             warn(

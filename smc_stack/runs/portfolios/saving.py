@@ -1,8 +1,7 @@
 """The files of a portfolio's folder, whether a call has just continued it or a user saves it."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import suppress
-from functools import partial
 from io import BytesIO
 from pathlib import Path
 
@@ -17,11 +16,11 @@ from smc_stack.portfolio.publishing.outputs import PortfolioOutputs, outputs_of
 from smc_stack.portfolio.risk.attribution import Change
 from smc_stack.portfolio.risk.stress import Scenario, read_scenarios
 from smc_stack.portfolio.state import resuming
+from smc_stack.portfolio.state.data import PortfolioData
 from smc_stack.runs.many.universe import folder_name
 from smc_stack.runs.portfolios import record
 from smc_stack.runs.portfolios.asset import Asset
 from smc_stack.runs.portfolios.assets import Assets
-from smc_stack.runs.portfolios.settings import Earlier
 from smc_stack.runs.single.commit import Commit
 from smc_stack.runs.single.request import Request
 from smc_stack.saved import portfolio as saved_portfolio
@@ -40,15 +39,14 @@ from smc_stack.stack.inputs.announcements import sentences_of_saved
 from smc_stack.stack.saving.snapshots import check_continues
 
 
-def earlier_in(out: Path, saved: SavedPortfolio) -> Earlier:
-    """Return what the portfolio that is saved in a folder leaves to the next call."""
+def resumed(data: PortfolioData, saved: SavedPortfolio, out: Path) -> PortfolioData:
+    """Return the data after all the days, going on from a portfolio that may lie in `out`."""
     average = None
     path = out / ASSETS / "_average"
     if saved.has_average and path.exists():
         with opened(path) as folder:
             average = Asset.read(folder, str(path)).forecasts(standing=())
-    resume = partial(resuming.resumed, saved=saved, average=average)
-    return Earlier(saved.symbols, saved.remembered, saved.settings, resume)
+    return resuming.resumed(data, saved, average)
 
 
 def scenarios_of(request: Request, remembered: JSON) -> dict[str, Scenario]:
@@ -73,36 +71,31 @@ def save(portfolio: PortfolioView, assets: Assets, out: Path, overwrite: bool) -
         saved = None
         if holds_portfolio(out) and not overwrite:
             saved = saved_portfolio.read(folder, str(out))
-            _check_continues(assets, saved, out)
+            for symbol in saved.symbols:  # only earlier states of these assets may be replaced
+                if symbol not in assets.by_symbol:
+                    raise InputError(
+                        f"{out} holds another portfolio, with {symbol!r}. Save to another folder, "
+                        "or pass overwrite=True."
+                    )
+                with opened(out / ASSETS / folder_name(symbol)) as run:
+                    check_continues(assets.asset_stack(symbol), run, {})
         for symbol in assets.by_symbol:
             stage(assets.files_of(symbol), asset=folder_name(symbol))
-        *_, commit = commit_of(portfolio, assets, request, scenarios, folder, saved)
-        stage(commit.changes_to(folder), DERIVED)
+        stage_results(portfolio, assets, request, scenarios, folder, saved, stage)
 
 
-def _check_continues(assets: Assets, saved: SavedPortfolio, out: Path) -> None:
-    """Refuse to replace anything but earlier states of these assets."""
-    for symbol in saved.symbols:
-        if symbol not in assets.by_symbol:
-            raise InputError(
-                f"{out} holds another portfolio, with {symbol!r}. Save to another folder, or pass "
-                "overwrite=True."
-            )
-        with opened(out / ASSETS / folder_name(symbol)) as folder:
-            check_continues(assets.asset_stack(symbol), folder, {})
-
-
-def commit_of(
+def stage_results(
     portfolio: PortfolioView,
     assets: Assets,
     request: Request,
     scenarios: Mapping[str, Scenario],
     folder: Folder,
     saved: SavedPortfolio | None,
-) -> tuple[PortfolioOutputs, Change | None, Commit]:
-    """Return a portfolio's results, the change in its risk, and the files atop its folder."""
+    stage: Callable[..., None],
+) -> tuple[PortfolioOutputs, Change | None]:
+    """Stage the files atop a portfolio's folder. Return its results and the change in its risk."""
     data = data_of(portfolio)
-    steps = data.remembered["horizon"] or 1
+    steps = data.remembered.get("horizon") or 1
     notes = [
         note.of_series(symbol)
         for symbol in portfolio.symbols
@@ -112,10 +105,10 @@ def commit_of(
     summary = outputs.summary
     packed = resuming.packed(data)
     files: Changes = {**outputs.tables, **saved_portfolio.write(packed), SUMMARY: to_json(summary)}
-    if outputs.day:
-        files |= record.changes(data, outputs.day, summary, packed, folder)
+    if day := outputs.day:
+        files |= record.changes(data, day, summary, packed, folder)
     after = Overlay(files, folder)
-    change = record.latest_change(after) if outputs.day else None
+    change = record.latest_change(after) if day else None
     if request.report:
         from smc_stack.report.portfolio import render  # Matplotlib is slow to import
 
@@ -135,7 +128,8 @@ def commit_of(
             f"Past rows of {' and '.join(changed)} have changed, from {min(changed.values())} on. "
             f"A late price, a new asset or another setting does that. {forecasts}",
         )
-    return outputs, change, commit
+    stage(commit.changes_to(folder), DERIVED)
+    return outputs, change
 
 
 def _holds_alike(old: pd.DataFrame | None, new: pd.DataFrame | None) -> bool:

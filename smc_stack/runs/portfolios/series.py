@@ -79,7 +79,7 @@ def _check_readable(series: Sequence[Member], reading: JSON, priced: Collection[
         if data and data.kind == "returns":
             sizes.append(root_mean_square(data.returns))
     if sizes:
-        check_decimal(float(np.median(sizes)))
+        check_decimal(np.median(sizes))
 
 
 def _fixed_prices(

@@ -1,19 +1,20 @@
 """The settings that a portfolio has after a request, given what earlier calls left."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
 
 from smc_stack.aliases import JSON
 from smc_stack.combiners.catalogue import as_combiner
+from smc_stack.containers import without_none
 from smc_stack.portfolio.dependence.correlations import MovingCorrelation, default_bank
 from smc_stack.portfolio.inputs.holdings import Holdings
-from smc_stack.portfolio.state.data import PortfolioData
 from smc_stack.portfolio.state.learning import DependenceStack
+from smc_stack.portfolio.state.resuming import saved_holdings
 from smc_stack.reading.holdings.positions import read_holdings
 from smc_stack.runs.many.universe import Member
 from smc_stack.runs.portfolios.valuation_days import usual_calendar
 from smc_stack.runs.single.request import Request, absolute, warn_of_kept
+from smc_stack.saved.portfolio import SavedPortfolio
 
 _REMEMBERED = (
     "seed",
@@ -26,25 +27,24 @@ _REMEMBERED = (
     "base_currency",
     "drift",
 )
+NO_PORTFOLIO = SavedPortfolio(
+    symbols=[],
+    left_out={},
+    settings={},
+    inputs="",
+    holdings=None,
+    arrays={},
+    remembered={},
+    has_average=False,
+)
+"""What a first call goes on from."""
 
 
-class Earlier(NamedTuple):
-    """What earlier calls left of a portfolio, in a folder or in memory. By default, nothing."""
-
-    symbols: Sequence[str] = ()
-    remembered: JSON = {}  # noqa: RUF012
-    """The flags that a later call need not repeat."""
-    dependence: JSON = {}  # noqa: RUF012
-    """The settings of its stack of dependence experts."""
-    resume: Callable[[PortfolioData], PortfolioData] = PortfolioData.after_all_days
-    """Takes the dependence experts through the days that they have not yet learned."""
-
-
-def _return_type(request: Request, earlier: Earlier) -> str | None:
+def _return_type(request: Request, earlier: SavedPortfolio) -> str | None:
     return (earlier.remembered | request.reading).get("return_type")
 
 
-def holdings_of(request: Request, earlier: Earlier, series: Sequence[Member]) -> Holdings:
+def holdings_of(request: Request, earlier: SavedPortfolio, series: Sequence[Member]) -> Holdings:
     """Read a call's holdings."""
     table = None
     if request.weights is not None:
@@ -54,16 +54,13 @@ def holdings_of(request: Request, earlier: Earlier, series: Sequence[Member]) ->
             in_units=_return_type(request, earlier) == "change",
             priced={*earlier.symbols, *(member.symbol for member in series)},
         )
-    return Holdings(
-        table,
-        base=request.base_currency or earlier.remembered.get("base_currency"),
-        fixed_prices=earlier.remembered.get("fixed_prices", {}),
-    )
+    before = saved_holdings(earlier)
+    return Holdings(table, request.base_currency or before.base, fixed_prices=before.fixed_prices)
 
 
-def dependence_stack(request: Request, earlier: Earlier) -> DependenceStack:
+def dependence_stack(request: Request, earlier: SavedPortfolio) -> DependenceStack:
     """Return the dependence experts and their combiner: this call's, or else the earlier ones."""
-    kept = earlier.dependence
+    kept = earlier.settings
     experts = request.dependence
     if experts is None and kept and all(kept["experts"].values()):
         experts = {name: MovingCorrelation(**keys) for name, keys in kept["experts"].items()}
@@ -77,7 +74,7 @@ def dependence_stack(request: Request, earlier: Earlier) -> DependenceStack:
 
 
 def remembered_flags(
-    request: Request, earlier: Earlier, holdings: Holdings, series: Sequence[Member]
+    request: Request, earlier: SavedPortfolio, holdings: Holdings, series: Sequence[Member]
 ) -> JSON:
     """Return the flags of this call, with those of earlier calls filled in."""
     before = earlier.remembered
@@ -101,11 +98,11 @@ def remembered_flags(
     )
 
 
-def _kept_flags(request: Request, earlier: Earlier) -> JSON:
+def _kept_flags(request: Request, earlier: SavedPortfolio) -> JSON:
     """Return the flags that change only in a revision, and warn of any that a call would change."""
     before = earlier.remembered
     in_force = {
-        "seed": earlier.dependence["seed"],
+        "seed": earlier.settings["seed"],
         "warmup": before.get("warmup") or (request.config.warmup if "warmup" in before else None),
         "stated_calendar": before["calendar"],
     }
@@ -120,10 +117,9 @@ def _kept_flags(request: Request, earlier: Earlier) -> JSON:
 
 def assets_request(request: Request, flags: JSON) -> Request:
     """Return what is asked of every asset's run, given the portfolio's remembered flags."""
-    return_type = {"return_type": flags["return_type"]} if flags["return_type"] else {}
     return replace(
         request,
-        reading=request.reading | return_type,
+        reading=request.reading | without_none({"return_type": flags["return_type"]}),
         seed=flags["seed"],
         warmup=flags["warmup"],
         bank=request.bank or flags["bank"],

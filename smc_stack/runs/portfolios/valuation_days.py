@@ -5,6 +5,7 @@ from collections.abc import Collection, Iterable, Mapping
 import numpy as np
 
 from smc_stack.aliases import JSON
+from smc_stack.containers import also_in
 from smc_stack.portfolio.inputs.panel import AssetForecasts
 from smc_stack.runs.many.universe import Member, peek
 from smc_stack.series import is_daily, local_seconds
@@ -12,7 +13,6 @@ from smc_stack.series import is_daily, local_seconds
 _FEWEST_ROWS = 10
 _RECENT_ROWS = 250
 _OTHER_FREQUENCY = 4  # times as far apart
-_SECONDS = {"day": 86_400, "hour": 3600, "minute": 60, "second": 1}
 
 
 def usual_calendar(held: Iterable[Member], reading: JSON) -> str | None:
@@ -44,21 +44,14 @@ def of_other_frequency(
         pauses = np.diff(local_seconds(asset.time[asset.y != 0][-_RECENT_ROWS:]))
         if len(pauses) >= 5 and (gap := np.quantile(pauses, 0.25)) > 0:
             gaps[symbol] = gap
-    candidates = [(gaps[symbol], symbol) for symbol in held if symbol in gaps]
+    candidates = also_in(held, gaps)
     if not candidates:
         return {}
-    usual_gap, usual = min(candidates)
+    usual = min(candidates, key=gaps.__getitem__)
     return {
-        symbol: f"Its price moves every {_spoken(gap)}, and that of {usual!r} every "
-        f"{_spoken(usual_gap)}, so their returns span different times. Give them all at the "
-        "slower frequency, or hold a proxy that is priced as often."
+        symbol: f"Its price's moves are {ratio:.4g} times as far apart as those of {usual!r}, so "
+        "their returns span different times. Give them all at the slower frequency, or hold a "
+        "proxy that is priced as often."
         for symbol, gap in gaps.items()
-        if not 1 / _OTHER_FREQUENCY < gap / usual_gap < _OTHER_FREQUENCY
+        if not 1 / _OTHER_FREQUENCY < (ratio := gap / gaps[usual]) < _OTHER_FREQUENCY
     }
-
-
-def _spoken(seconds: float) -> str:
-    """Return a length of time in words, such as "30 days"."""
-    unit = next((unit for unit in _SECONDS if seconds >= _SECONDS[unit]), "second")
-    count = round(seconds / _SECONDS[unit])
-    return unit if count <= 1 else f"{count} {unit}s"
