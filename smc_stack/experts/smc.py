@@ -22,6 +22,7 @@ class SMC:
     ----------
     model : callable
         A function of `y`, or of `y` and `x`, that gives each row a distribution from earlier rows.
+        A scan's carry may be any nest of tuples, dicts and arrays.
     particles : int, optional
         The number of parameter particles: by default 1,000, or 250 with latent states.
     moves : int, optional
@@ -37,7 +38,8 @@ class SMC:
     known_ahead : bool or list of str
         True, or the columns that are known before their row's `y`. The others are lagged a row.
     memory : int or "unlimited"
-        At most this many observations are replayed. "unlimited" keeps the filter exact.
+        At most this many observations are replayed. "unlimited" keeps the filter exact. The
+        stack's tables keep every row in either case.
     chains : int
         Independent filters, which share the forecast equally and make R-hat meaningful.
     inner_particles : int, optional
@@ -51,7 +53,7 @@ class SMC:
     builds_on : str, optional
         The name of the network, "pretrained", or of outside forecasts. The model's argument `base`
         then has that expert's distribution for each row, in the model's units, with the methods
-        `scaled(factor)` and `shifted(amount)`.
+        `scaled(factor)` and `shifted(amount)`. Scan it as in ``scan(step, carry, (y, base))``.
     **settings
         Keywords that the model is called with. The value "len(y)" stands for the length of `y`.
 

@@ -5,6 +5,9 @@ scale factor and a probability of a zero return. The experts forecast the adjust
 (y - centre) / factor. After the row, the layer decides whether it updates the experts. With no
 event and no sign of a seasonal pattern, the centre is zero, the factor is one, and every row
 updates the experts unchanged.
+
+Its decisions depend on the observations, the announcements and the experts' longest lag, and on no
+forecast.
 """
 
 from collections.abc import Iterator, Sequence

@@ -107,7 +107,7 @@ def forecast(
 
 
 def published(dates: calendar.Calendar, weights: Weights, inputs: Inputs) -> TermStructure:
-    """Return the `forecast`, with three changes whose sizes were chosen on the corpus.
+    """Return the `forecast`, with three changes whose sizes were chosen on later years of data.
 
     Far variances move towards the mean square of all rows, since training sees few crises. Near
     ones move towards the next row's forecast, which has learned from far more examples. And the

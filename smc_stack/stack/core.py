@@ -171,7 +171,7 @@ class Stack:
         Returns
         -------
         Result
-            The rows that this call scored.
+            The rows that this call scored. There are none until the warm-up is complete.
         """
         self._data, rows = updated(self._data, y, x)
         return Result(self._data.schema, [rows] if rows else [])
@@ -357,7 +357,9 @@ class Stack:
         -------
         pandas.DataFrame
             Indexed by `origin`, the last time that a forecast knew, and `horizon`. It has the
-            columns of `Result.forecasts`. `observed` is NaN until a window is complete.
+            columns of `Result.forecasts`, which is dated by the outcome instead. Origins run from
+            the end of the warm-up to the last observation, and `observed` and `pit` are NaN until a
+            window is complete.
 
         Examples
         --------
@@ -471,7 +473,8 @@ class Stack:
         -------
         arviz.InferenceData or xarray.DataTree
             The first with ArviZ 0.23, and the second with 1.x, whose `to_netcdf` needs
-            ``pip install "h5netcdf[h5py]"``.
+            ``pip install "h5netcdf[h5py]"``. With latent states, the group `smoothed_states` has
+            draws of each path, named as in `smoothed_h`, that go with those of the parameters.
         """
         return Inspected(self._data, expert).to_arviz(chains)
 

@@ -45,7 +45,10 @@ class Validation:
 
     @property
     def losses(self) -> pd.DataFrame:
-        """Each row's losses, by measure and forecaster. A panel has the mean over its series."""
+        """Each row's losses, by measure and forecaster. A panel has the mean over its series.
+
+        At a horizon, the index is each forecast's origin, and not the time of its outcome.
+        """
         means = {
             measure: sums.div(self._losses.counts[measure], axis=0)
             for measure, sums in self._losses.values.items()

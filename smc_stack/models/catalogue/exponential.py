@@ -183,7 +183,8 @@ def measured_egarch(
         The measure of volatility: from open, high, low and close; a realised volatility; or none,
         which needs `implied`.
     implied : bool
-        Whether an implied volatility also drives the variance.
+        Whether an implied volatility also drives the variance. It adds its own m, weighted by
+        `implied_slow` and `implied_fast`, and its log change, by `change_slow` and `change_fast`.
     $priors
 
     $returns

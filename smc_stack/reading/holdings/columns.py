@@ -143,7 +143,8 @@ def value_columns(table: Table) -> list[Column]:
 def amount_column(table: Table, others: list[Column], name: str | None) -> Column:
     """Return the column of amounts, which the user's `name` for it or else its own must show.
 
-    `others` are the columns that hold neither symbols nor dates.
+    `others` are the columns that hold neither symbols nor dates. A cost, a gain or a price is never
+    chosen unless the user names it.
     """
     choices = of_kind(others, "number") or others
     if name is None:

@@ -30,6 +30,7 @@ from smc_stack.saved.tables import to_csv, to_json
 from smc_stack.series import label
 
 HOLDINGS = "published_holdings.csv"
+"""Each record's holdings, with their weight, value, volatility, currency and `is_cash`."""
 CHANGES = "changes.csv"
 _CAUSES = ["holdings", "volatilities", "correlations"]
 _NUMBERS = ["weight", "volatility", "is_cash"]
