@@ -131,6 +131,23 @@ def test_the_base_draws_what_its_density_says_when_scaled_and_shifted(expert):
     )
 
 
+@pytest.mark.parametrize("kind", [distributions.NetworkForecast, distributions.OutsideForecast])
+def test_the_bases_fields_keep_their_order_whatever_their_hashes(kind, monkeypatch):
+    def backwards(cls):
+        return "form", "volatility", "loc"
+
+    monkeypatch.setattr(dist.Distribution, "gather_pytree_data_fields", classmethod(backwards))
+    base = kind(jnp.array(1.0), jnp.array(2.0), jnp.array(3.0))
+    assert jax.tree.leaves(base) == [1, 2, 3]
+
+
+def test_a_row_scaled_by_several_factors_has_moments_for_each():
+    row = distributions.NetworkForecast(jnp.array(1.0), jnp.array(2.0), jnp.zeros(9))
+    several = row.scaled(jnp.array([1.0, 3.0]))
+    assert several.batch_shape == (2,)
+    assert several.mean.tolist() == [1, 1] and several.variance.tolist() == [4, 36]
+
+
 def test_it_shares_the_first_weight_of_its_base():
     experts = {"top": ss.SMC(unchanged, builds_on="pretrained")}
     weights = ss.Stack(experts, bank="lean").weights

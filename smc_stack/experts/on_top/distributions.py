@@ -1,6 +1,7 @@
 """Another expert's forecasts, as the NumPyro distribution that a model gets in `base`."""
 
 from math import inf
+from operator import itemgetter
 from typing import Any, Self
 
 import jax
@@ -18,29 +19,32 @@ class BaseForecast(Distribution):
     """
 
     support = constraints.real
-    pytree_data_fields = ("loc", "volatility", "form")
 
     def __init__(self, loc: Array, volatility: Array, form: Array) -> None:
-        self.loc = loc
-        self.volatility = volatility
+        self.loc, self.volatility = jnp.broadcast_arrays(loc, volatility)
         self.form = form
         super().__init__(validate_args=False)
+
+    @classmethod
+    def gather_pytree_data_fields(cls) -> tuple[str, ...]:
+        """Return the fields in one order. NumPyro's is a set's, so each process traces anew."""
+        return "loc", "volatility", "form"
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
         """The shape of the rows. It is not stored, since a scan takes them apart."""
-        return jnp.broadcast_shapes(self.loc.shape, self.volatility.shape)
+        return self.loc.shape
 
     @property
     def mean(self) -> Array:
-        return jnp.broadcast_to(self.loc, self.batch_shape)
+        return self.loc
 
     @property
     def variance(self) -> Array:
-        return jnp.broadcast_to(self.volatility**2, self.batch_shape)
+        return self.volatility**2
 
     def __getitem__(self, rows: int | slice) -> Self:
-        return jax.tree.map(lambda field: field[rows], self)
+        return jax.tree.map(itemgetter(rows), self)
 
     def scaled(self, factor: Numeric) -> Self:
         """Return the distribution with the same mean, and `factor` times the volatility."""

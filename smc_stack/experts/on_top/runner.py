@@ -120,7 +120,7 @@ class OnTopRunner(Learner[SMCState]):
 
     def load(self, arrays: Arrays, seed: int, warmup: Rows) -> SMCState:
         model = self.base.load(under("base/", arrays), seed, warmup)
-        base = self._started(warmup)._replace(model=model, effects=arrays["effects"])
+        base = BaseState(model, first_row=warmup.position[0], effects=arrays["effects"])
         runner, joined = self.as_filter(warmup, warmup)
         return runner.load(arrays, seed, joined)._replace(base=base)
 
