@@ -15,8 +15,6 @@ if TYPE_CHECKING:
     from smc_stack.runs.portfolios.run import Portfolio
     from smc_stack.stack.core import Stack
 
-WALK_FORWARD = "walk_forward.csv"
-
 
 def backtest(
     dependence: flags.DependenceFlags,
@@ -34,7 +32,7 @@ def backtest(
     """Backtest the forecast of the sum of H steps, or give that forecast from every date."""
     from smc_stack.cli.printing import print_json
     from smc_stack.report.verdicts import on_backtests
-    from smc_stack.saved.folder import holds_portfolio, opened
+    from smc_stack.saved.folder import WALK_FORWARD, holds_portfolio, opened
     from smc_stack.saved.tables import to_csv, to_json
     from smc_stack.stack.summary.common import backtest_entries
 

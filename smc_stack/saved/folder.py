@@ -39,7 +39,8 @@ PORTFOLIO_TABLES = ("covariance.csv", "correlation.csv", "contributions.csv", "c
 PANEL = ".panel"  # this file marks a panel's folder
 TABLES = ("log_scores.csv", "weights.csv", "forecasts.csv")
 SUMMARY = "summary.json"
-DERIVED = ("report.html", "horizon.csv", *TABLES, SUMMARY)
+WALK_FORWARD = "walk_forward.csv"
+DERIVED = ("report.html", "horizon.csv", WALK_FORWARD, *TABLES, SUMMARY)
 """Files that are computed from the state. A commit that does not rewrite them removes them."""
 _OUTDATED = (*DERIVED, PRICES_1)
 _STAGING = ".staging"

@@ -267,6 +267,7 @@ def test_the_command_writes_a_runs_walk_and_the_run_goes_on(cli, expected):
 
     WIDE["AAA"].to_csv("a.csv")
     assert cli("update", "run").status == 0
+    assert "walk_forward.csv" not in contents("run")  # it was of the earlier state
     every_date(cli, "run", "--out", "walk")
     assert_same(read_walk("walk"), expected.xs("AAA", level="symbol").query("horizon == 5"))
     every_date(cli, "run", "--no-drift")
@@ -283,6 +284,7 @@ def test_the_command_writes_a_panels_walk_and_the_panel_goes_on(cli, expected):
     assert contents("panel") == before | {"walk_forward.csv": contents("walk")["walk_forward.csv"]}
 
     assert "failed" not in set(ss.panel(WIDE, out="panel")["status"])
+    assert "walk_forward.csv" not in contents("panel")
     every_date(cli, "panel")
     assert_same(read_panel_walk("panel"), expected.query("horizon == 5"))
     every_date(cli, "panel", "--no-drift")

@@ -17,6 +17,7 @@ import pandas as pd
 
 from smc_stack import config as configs
 from smc_stack.aliases import JSON, FilePath, TableSource
+from smc_stack.containers import without_repeats
 from smc_stack.errors import InputError
 from smc_stack.named_arrays import prefixed
 from smc_stack.notices import Notice, of_severity, pass_on, texts
@@ -27,7 +28,15 @@ from smc_stack.runs.many.jobs import Done, Job, folder_of, stored
 from smc_stack.runs.many.universe import Member, folder_name, members, reading_keys
 from smc_stack.runs.single.request import Monitor, Request
 from smc_stack.saved.contents import Overlay
-from smc_stack.saved.folder import PANEL, STATE, Folder, check_output_folder, holds_run, opened
+from smc_stack.saved.folder import (
+    PANEL,
+    STATE,
+    WALK_FORWARD,
+    Folder,
+    check_output_folder,
+    holds_run,
+    opened,
+)
 from smc_stack.saved.published import PUBLISHED, check_kept
 from smc_stack.saved.tables import csv_bytes, to_csv
 from smc_stack.stack.inputs import announcements as announced
@@ -181,10 +190,10 @@ def _write_summary(out: Path, table: pd.DataFrame) -> None:
         for row in _rows_in(folder.read(_SUMMARY) or b""):
             if row.get("folder") and row["folder"] not in were_run:
                 rows.append(row | {"status": "not run"})
-        names = dict.fromkeys(name for row in rows for name in row if name)
+        names = without_repeats(name for row in rows for name in row if name)
         header = sorted(names, key=lambda name: name == "alerts")  # kept rows may add columns
         lines = [header, *(map(row.get, header) for row in rows)]
-        folder.commit({_SUMMARY: csv_bytes(lines)}, remove=())
+        folder.commit({_SUMMARY: csv_bytes(lines)}, remove=[WALK_FORWARD])
 
 
 def _rows_in(content: bytes) -> list[dict[str, str]]:
@@ -299,9 +308,7 @@ def panel(
         scheduler=scheduler,
         overwrite=overwrite,
     )
-
-    def pass_on_warnings(symbol: str, done: Done) -> None:
-        pass_on(symbol, done.warnings)
-
-    table, _ = run_panel(series, Path(out), request, Monitor(), pass_on_warnings)
+    table, _ = run_panel(
+        series, Path(out), request, Monitor(), lambda symbol, done: pass_on(symbol, done.warnings)
+    )
     return table
