@@ -206,6 +206,20 @@ def test_many_series_share_covariates(cli, workers_in_this_process):
 
 
 @pytest.mark.thorough
+@pytest.mark.parametrize(
+    ("covariates", "n_lost"), [(X, 0), (X[10:], 9), (None, 59)], ids=["whole", "rolled", "omitted"]
+)
+def test_a_revision_says_which_covariates_it_loses(covariates, n_lost, workers_in_this_process):
+    ss.panel(WIDE[["A"]][:60], out="panel", bank="instant", covariates=X[:60])
+    with collected() as notices:
+        ss.panel(WIDE[["A"]][:70], out="panel", revise=True, covariates=covariates)
+    lost = [notice for notice in notices if notice.code == "covariate_lost"]
+    assert [(notice.severity, f"on {n_lost} row" in notice.text) for notice in lost] == (
+        [("alert", True)] if n_lost else []
+    )
+
+
+@pytest.mark.thorough
 def test_a_config_need_not_name_the_network_that_its_model_builds_on(cli):
     Path("c.toml").write_text('[experts.top]\nmodel = "covariate_effects"\ncolumns = ["x"]')
     X.to_csv("x.csv")

@@ -206,6 +206,20 @@ def warn_of_lost_rows(seen: pd.Index, kept: pd.Index) -> None:
         )
 
 
+def warn_of_lost_covariates(saved: SavedRun, data: RowsToLearn) -> None:
+    """Say which values from a second file a revision lacks, since a DataFrame is not remembered."""
+    for name in filter(is_joined, saved.covariates):
+        had_value = data.y.index.isin(saved.covariates[name].dropna().index)
+        if n_lost := sum(had_value & pd.isna(pd.DataFrame(data.x).get(name))):
+            warn(
+                "covariate_lost",
+                f"The run loses {name} on {n_lost:,} row(s). If it should keep those values, "
+                "revise it again with all of them in --covariates or covariates=.",
+                subject=name,
+                is_alert=True,
+            )
+
+
 def is_small(saved: SavedRun, reading: Reading, time: pd.Timestamp) -> bool:
     """Return whether only the last few closes have moved, and by little, as Yahoo's do."""
     if time < saved.times[-_RECENT_BARS:][0]:

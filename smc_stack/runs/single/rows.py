@@ -38,6 +38,7 @@ from smc_stack.runs.single.revision import (
     is_small,
     kept_columns,
     patched,
+    warn_of_lost_covariates,
     whole_series,
     without_look_ahead,
 )
@@ -186,6 +187,8 @@ def all_rows(
         settings = settings_for(measures_wanted(spec, reading))
         with about(request.source):
             data = whole_series(settings, spec, notes, reading)
+    if saved:
+        warn_of_lost_covariates(saved, data)
     if line := measures_in_use(settings, spec, notes, reading):
         can_decline = spec.default_bank and spec.bars and not saved
         monitor.say(f"{line} --no-bars declines." if can_decline else line)
