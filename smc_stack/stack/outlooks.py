@@ -70,13 +70,10 @@ def mixed_outlook(
             continue
         experts = [outlook.pop(horizon) for outlook in outlooks]
         if adjustment:
-            of_total = adjustment if horizon == 1 else _of_total(adjustment, windows, horizon)
+            of_total = adjustment
+            if horizon > 1:  # give the total its chance of zero, and keep its variance
+                still = windows.still[:, horizon - 1]
+                of_total = Adjustment(0 * still, (1 - still) ** -0.5, still, adjustment.zero_width)
             yield horizon, of_total.mixture(experts, weights[:, used], thin, [True] * len(used))
         else:
             yield horizon, mix(experts, weights[:, used], thin)
-
-
-def _of_total(first: Adjustment, windows: Windows, horizon: int) -> Adjustment:
-    """Return the adjustment that gives a total its chance of zero, and keeps its variance."""
-    still = windows.still[:, horizon - 1]
-    return Adjustment(0 * still, (1 - still) ** -0.5, still, first.zero_width)

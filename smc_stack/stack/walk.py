@@ -61,14 +61,9 @@ def of_stack(data: StackData, walk: Walk, on_progress: Advance = ignore) -> pd.D
         warn_of_slow_walk(data.spec.experts)
     with collected():  # the stack itself has given these warnings
         table = walked(data.emptied(forecasts=True), data.seen, walk, on_progress)
-    warn_of_gaps(data, table)
-    return table
-
-
-def warn_of_gaps(data: StackData, table: pd.DataFrame) -> None:
-    """Warn of any experts that a walk leaves out, and of any numbers that it lacks."""
     forecasting.warn_of_outside_forecasts(data)
     warn_of_heavy_tails(table)
+    return table
 
 
 def warn_of_heavy_tails(table: pd.DataFrame) -> None:

@@ -26,7 +26,7 @@ def futures_from(
 ) -> Iterator[Draws]:
     """Yield each step of the paths from all the origins, in the data's units."""
     position, carry = jax.tree.map(lambda *parts: np.concatenate(parts), *_starts(origins))
-    origin = np.repeat(np.arange(len(origins.paths)), origins.paths)
+    origin = np.arange(len(origins.paths)).repeat(origins.paths)
     scales = [np.full(part.length, part.scale) for part in origins.densities]
     covariates = [part.chunk.rows.x[: part.length] for part in origins.densities]
     scale = np.concatenate(scales)[origins.sources[origin]]
@@ -59,6 +59,7 @@ def _starts(origins: Origins) -> Iterator[PyTree]:
     for part in origins.densities:
         rows = origins.sources - first
         first += part.length
+        n_inner = part.chunk.batch.inner
         carry, log_weights = jax.device_get(forward.particles_by_row(part.chunk))
         for origin in np.flatnonzero((rows >= 0) & (rows < part.length)):
             row = rows[origin]
@@ -66,9 +67,5 @@ def _starts(origins: Origins) -> Iterator[PyTree]:
             cumulative = np.exp(log_weights[row]).cumsum()
             points = (np.arange(count) + random.random()) / count
             chosen = cumulative.searchsorted(points * cumulative[-1])
-            inner = (
-                [random.integers(part.chunk.batch.inner, size=count)]
-                if part.chunk.batch.inner
-                else []
-            )
+            inner = [random.integers(n_inner, size=count)] if n_inner else []
             yield part.position[chosen], [leaf[row, chosen, *inner] for leaf in carry]

@@ -333,7 +333,7 @@ class FilterRunner(Learner[SMCState]):
 
     def recipe(self) -> JSON:
         model = self.hints.recipe and self.hints.recipe()
-        return {**(model or {"model": None}), **asdict(self.settings)}
+        return (model or {"model": None}) | asdict(self.settings)
 
     def dump(self, state: SMCState) -> Arrays:
         arrays = {

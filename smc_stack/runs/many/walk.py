@@ -29,7 +29,7 @@ from smc_stack.runs.single.saved_run import SavedRun
 from smc_stack.runs.single.settings import continued_stack
 from smc_stack.saved import source
 from smc_stack.saved.folder import STATE, opened
-from smc_stack.stack.walk import Walk, checked_horizons, of_stack, walked, warn_of_gaps
+from smc_stack.stack.walk import Walk, checked_horizons, of_stack, walked, warn_of_heavy_tails
 
 _ONLY_OF_PANEL = {"sources", "out", "horizon", "position", "report", "overwrite", "revise"}
 
@@ -177,7 +177,7 @@ def _work(walk: Walk, job: Job) -> Done:
             if walk.horizons[-1] > 1:
                 warn_of_slow_walk(empty.spec.experts)
             table = walked(empty, seen, walk)
-            warn_of_gaps(empty, table)
+            warn_of_heavy_tails(table)
     return Done("walked", {}, warnings=without_repeats(warned), table=table)
 
 

@@ -11,8 +11,8 @@ import pandas as pd
 
 from smc_stack.aliases import JSON, Arrays
 from smc_stack.arrays import nans
-from smc_stack.containers import not_in
-from smc_stack.errors import InputError, StackWarning, first_true, unknown
+from smc_stack.containers import also_in, not_in
+from smc_stack.errors import InputError, StackWarning, unknown
 from smc_stack.measures import BAR, IMPLIED, MEASURES, REALISED, VOLUME, is_joined
 from smc_stack.notices import warn
 from smc_stack.reading.prices.covariates import absent, columns_of, join_covariates, offered_by
@@ -136,8 +136,8 @@ def covariates_for(
     if not (names or wanted):
         return None
     hints = notes.setdefault("covariates", {})
-    if "intraday" not in hints and len(earlier):
-        hints["intraday"] = not getattr(earlier.index, "is_normalized", True)
+    if len(earlier):
+        hints.setdefault("intraday", not getattr(earlier.index, "is_normalized", True))
     table = reading.table.take(np.arange(len(reading.times))[-len(y) :])
     columns = _measures(wanted, notes, reading, y, earlier) if wanted else {}
     columns |= columns_of(table, not_in(names, columns), reading.options, hints)
@@ -174,20 +174,19 @@ def warn_of_revised_covariates(
         return
     old = earlier[compared].tail(n_old)
     returns = pd.Series(np.append(stack.seen.y[-n_old:], y))
-    current = None
+    current = _NO_ROWS
     # The second file need not reach back that far.
     with suppress(InputError), catch_warnings(action="ignore", category=StackWarning):
-        current = covariates_for(stack.spec, run, notes, reading, returns, earlier)
-    for name, learned in old.items():
-        if current is not None and name in current:
-            row = first_true(~np.isclose(learned, current[name].head(n_old), rtol=1e-6))
-            if row is not None:
-                warn(
-                    "covariate_revised",
-                    f"The covariate {name!r} has changed at {label(old.index[row])}. The run keeps "
-                    "the values that it learned from, unless you pass --revise.",
-                    subject=name,
-                )
+        current = pd.DataFrame(covariates_for(stack.spec, run, notes, reading, returns, earlier))
+    for name in also_in(old, current):
+        changed = old.index[~np.isclose(old[name], current[name].head(n_old), rtol=1e-6)]
+        if len(changed):
+            warn(
+                "covariate_revised",
+                f"The covariate {name!r} has changed at {label(changed[0])}. The run keeps "
+                "the values that it learned from, unless you pass --revise.",
+                subject=name,
+            )
 
 
 def measures_in_use(spec: StackSpec, run: RunSpec, notes: JSON, reading: Reading) -> str | None:

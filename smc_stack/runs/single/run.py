@@ -120,12 +120,12 @@ def _continued(
     issue_all(look_ahead(stack))
     data, is_whole = new_rows(request, spec, notes, saved, stack, monitor)
     stack = with_announcements(stack, dates)
-    levels = request.levels_with(stack.spec.levels)
+    settings = replace(stack.spec, levels=request.levels_with(stack.spec.levels))
     if is_whole:
-        stack = StackData.empty(replace(stack.spec, levels=levels))
-    if levels == stack.spec.levels:
+        stack = StackData.empty(settings)
+    if settings.levels == stack.spec.levels:
         return stack, data, None
-    return recombined(stack, replace(stack.spec, levels=levels)), data, []
+    return recombined(stack, settings), data, []
 
 
 def _started(

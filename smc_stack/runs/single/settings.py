@@ -37,12 +37,12 @@ def run_spec(request: Request, saved: SavedRun | None) -> RunSpec:
     else:
         spec = RunSpec(request.name, file, request.ticker, target=request.target, default_bank=True)
     changes = request.over(vars(spec), "horizon", "position", "report", "earnings", "drift")
-    if request.covariates:
-        changes["covariates"] = request.covariates.file
-    if request.announcements:
-        changes["announcements"] = request.announcements.file
-    if request.splits:
-        changes["splits_file"] = request.splits.file
+    tables = {
+        "covariates": request.covariates,
+        "announcements": request.announcements,
+        "splits_file": request.splits,
+    }
+    changes |= {key: table.file for key, table in tables.items() if table}
     has_source = request.source is not None
     if not saved or request.revise:
         changes |= request.over(vars(spec), "bars", "weekdays_only")

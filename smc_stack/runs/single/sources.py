@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from smc_stack.aliases import JSON, TableSource
-from smc_stack.containers import present_entries
+from smc_stack.containers import only_keys, present_entries, without_empty
 from smc_stack.errors import InputError
 from smc_stack.measures import VOLUME
 from smc_stack.reading.prices.bars import volumes
@@ -64,14 +64,9 @@ def first_notes(reading: Reading) -> JSON:
 
 def latest_notes(reading: Reading) -> JSON:
     """Return what the run's next file must know of the splits and the rolls so far."""
-    corrections = reading.corrections
-    return {
-        "applied_splits": corrections.applied_splits,
-        "clear_splits": corrections.clear_splits,
-        "contract": corrections.contract,
-        "last_time": corrections.last_time,
-        "zero_since": corrections.zero_since,
-    } | ({"currency": reading.currency} if reading.currency else {})
+    names = "applied_splits", "clear_splits", "contract", "last_time", "zero_since"
+    notes = only_keys(vars(reading.corrections), names)
+    return notes | without_empty({"currency": reading.currency})
 
 
 def read(

@@ -86,7 +86,7 @@ def chosen_experts(
         return {**base, **experts, **map_values(built_in_expert, recipes)}
     bank = "default" if bank is None else bank
     check_choice("bank", bank, BANKS)
-    best = list(recipes)[-1] if recipes else "component"  # the one that reads the most
+    best = ["component", *recipes][-1]  # the one that reads the most
     recipes = DEFAULT_FILTERS | recipes
     filters = {"default": recipes, "lean": {best: recipes[best]}, "instant": {}}[bank]
     pretrained = Pretrained(_dated_only=bank == "default")
