@@ -6,7 +6,7 @@ import subprocess
 import sys
 import time
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +15,7 @@ import pandas as pd
 from arch import arch_model
 
 import smc_stack as ss
+from smc_stack.report.drawing import BLUE, GREY, png
 from smc_stack.validation import losses
 
 # A child's peak memory starts at its parent's size, so a small process goes between.
@@ -36,6 +37,22 @@ def seconds(call: Callable[[], Any], repeats: int = 1) -> float:
 
 def show(what: str, value: float, unit: str = "") -> None:
     print(f"  {what:<66}{value:>10.5g} {unit}", flush=True)
+
+
+HEADLINES: dict[str, tuple[float, float]] = {}
+"""The seconds that we and `arch` take for each job in the manual's picture."""
+
+
+def draw_headlines(path: Path) -> None:
+    def draw(job: str, ax: Any) -> None:
+        bars = ax.barh(["arch", "ours"], HEADLINES[job][::-1], color=[GREY, BLUE])
+        ax.bar_label(bars, fmt="%.2g s", padding=3)
+        ax.set_title(job, fontsize="medium", loc="left")
+        ax.set_xticks([])
+        ax.margins(x=0.25)
+        ax.spines[["top", "right", "bottom"]].set_visible(False)
+
+    path.write_bytes(png([partial(draw, job) for job in HEADLINES], height=1.2, columns=2))
 
 
 def quantile_loss(table: pd.DataFrame, name: str, level: float) -> float:

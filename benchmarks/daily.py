@@ -13,7 +13,7 @@ import arch_script
 import numpy as np
 import pandas as pd
 from arch.data import sp500
-from common import command, drifting_returns, seconds, show
+from common import HEADLINES, command, drifting_returns, seconds, show
 
 import smc_stack as ss
 
@@ -37,6 +37,7 @@ def one_update(options: Namespace) -> None:
             peer = seconds(partial(subprocess.run, script, check=True, capture_output=True))
             times.append((command("update", run)[0], peer))
         ours, theirs = np.median(times, axis=0)
+        HEADLINES.setdefault("The morning's job, as a command", (ours, theirs))
         show(f"update --no-report with one new row, {name}", ours, "s")
         show(
             f"  over S, the script that fits five arch models ({theirs:.2f} s)", ours / theirs, "x"

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
-from common import arch_daily, refit_arch, seconds, show
+from common import HEADLINES, arch_daily, refit_arch, seconds, show
 from jax.scipy.special import gammaln
 from numpyro.contrib.control_flow import scan as numpyro_scan
 
@@ -130,6 +130,7 @@ def live_step(options: Namespace) -> None:
     show("  mean, with rejuvenations and deferred tables", 1e3 * statistics.mean(steps[64:]), "ms")
     show("  median, with the next 1% quantile", 1e3 * statistics.median(read), "ms")
     refit = arch_daily() / 1007
+    HEADLINES["One more day, inside Python"] = statistics.median(read), refit
     show("the first median over one arch refit", statistics.median(steps) / refit, "x")
     show("the last median over one arch refit", statistics.median(read) / refit, "x")
 

@@ -12,6 +12,7 @@ from pathlib import Path
 import accuracy
 import banks
 import combining
+import common
 import covariates
 import daily
 import desk
@@ -32,6 +33,7 @@ BENCHMARKS = {
     "banks": banks.accuracy,
     "frequencies": banks.other_data,
     "horizons": walking.accuracy,
+    "weeks": walking.one_series,
     "walk": walking.speed,
     "universe": walking.memory,
     "instant": banks.speed,
@@ -85,6 +87,7 @@ if __name__ == "__main__":
     parser.add_argument("--days", type=int, default=500, help="of each simulated series")
     parser.add_argument("--particles-python", help="an interpreter with the package `particles`")
     parser.add_argument("--release", type=Path, help="an earlier release's source, to compare with")
+    parser.add_argument("--picture", type=Path, help="a PNG of command, weeks, update and live")
     options = parser.parse_args()
     print(f"{os.cpu_count()} cores, Python {platform.python_version()}, JAX {jax.__version__}")
     with tempfile.TemporaryDirectory() as scratch:
@@ -93,3 +96,5 @@ if __name__ == "__main__":
         for name in options.names or BENCHMARKS:
             print(name, flush=True)
             BENCHMARKS[name](options)
+    if options.picture:
+        common.draw_headlines(options.picture)

@@ -5,7 +5,7 @@ from argparse import Namespace
 
 import numpy as np
 import pandas as pd
-from common import arch_daily, command, drifting_returns, seconds, show, write
+from common import HEADLINES, arch_daily, command, drifting_returns, seconds, show, write
 
 import smc_stack as ss
 from smc_stack.compute import spans
@@ -21,6 +21,7 @@ def whole_command(options: Namespace) -> None:
     cold, cold_memory = _forecast(options, cache="fresh")
     warm, memory = np.median([_forecast(options, cache="fresh") for _ in range(3)], axis=0)
     daily = arch_daily()
+    HEADLINES["Five years of daily forecasts"] = warm, daily
     show("smc-stack forecast --no-report, warm cache", warm, "s")
     show("  over A", warm / daily, "x")
     show("  with an empty cache, over A", cold / daily, "x")

@@ -4,12 +4,13 @@ import os
 import resource
 import warnings
 from argparse import Namespace
+from functools import partial
 
 import arch_script
 import numpy as np
 import pandas as pd
 from arch.data import sp500
-from common import drifting_returns, seconds, show
+from common import HEADLINES, arch_daily, drifting_returns, seconds, show
 
 import smc_stack as ss
 
@@ -73,6 +74,24 @@ def speed(options: Namespace) -> None:
     short, long = (seconds(lambda s=stack: s.walk_forward(_TIMED), 3) for stack in stacks)
     show("ten times the rows, over 2,500", long / short, "x")
     os.sched_setaffinity(0, cores)
+
+
+def one_series(options: Namespace) -> None:
+    """The bundled series from nothing, against A, whose refits make no forecast at all."""
+
+    def walk(bank: str) -> None:
+        stack = ss.Stack(bank=bank)
+        stack.update(ss.sp500())
+        stack.walk_forward(_TIMED)
+
+    for bank in ("instant", "default"):
+        took = seconds(partial(walk, bank), 3)
+        HEADLINES.setdefault("The same at four horizons, with instant", (took, arch_daily()))
+        show(f"five years at four horizons from every date, {bank}", took, "s")
+        show("  over A", took / arch_daily(), "x")
+        stack = ss.Stack(bank=bank)
+        stack.update(ss.sp500())
+        show("  the next 21 days alone", seconds(partial(stack.predict_horizon, 21), 3), "s")
 
 
 def _peak_gigabytes() -> float:
