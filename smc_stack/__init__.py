@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 from smc_stack import cache as _cache  # noqa: F401  (it notes the time of this import)
 
-__version__ = "1.2.0"
+__version__ = "1.3.0"
 
 # Each is "module:attribute", or a module if no attribute follows. Its last word is its public name.
 _PUBLIC = [

@@ -23,7 +23,7 @@ TABLES = ("log_scores.csv", "weights.csv", "forecasts.csv")
 # Folders that an earlier release began, and that the present one continues and saves again.
 INHERITED = {"run_of_1.0": "release_1.0/covariates", "portfolio_of_1.1": "release_1.1/portfolio"}
 PORTFOLIOS = ("portfolio", "holdings", "quantities", "portfolio_of_1.1")
-WITH_OWN_CODE = ("own_model", "own_code")
+WITH_OWN_CODE = ("own_model", "own_code", "on_top")
 
 OWN_MODELS = """\
 import jax.numpy as jnp
@@ -42,6 +42,10 @@ def regression(y, x):
         return 0.9 * size + 0.1 * jnp.abs(y_t), None
 
     scan(step, 1.0, (y, x @ slopes))
+
+
+def wider(y, base):
+    numpyro.sample("y", base.scaled(numpyro.sample("size", dist.LogNormal(0.0, 0.2))), obs=y)
 """
 
 CONFIGS = {
@@ -112,6 +116,12 @@ moments = { model = "external", file = "moments.csv" }
 quantiles = { model = "external", file = "quantiles.csv" }
 trained = { model = "pretrained", weights = "weights.npz" }
 """,
+    "on_top": """
+combiner = "bma"
+bank = "instant"
+[experts]
+mine = { model = "own.py:wider", builds_on = "pretrained", particles = 200 }
+""",
     "paths": """
 combiner = "bma"
 [experts]
@@ -167,6 +177,7 @@ def first_command(case):
         "measures": ["--covariates", "vix.csv", "--horizon", "3", "--position", "100"],
         "intraday": ["--percent", "--timezone", "America/New_York", "--level", "0.001"],
         "own_code": ["--covariates", "vix.csv"],
+        "on_top": ["--covariates", "vix.csv", "--announcements", "dates.csv"],
         "classes": ["--target", "y"],
         "quantities": ["--weights", "held.csv", "--splits", "splits.csv"],
         "portfolio_of_1.1": ["--weights", "weights.csv"],
@@ -272,6 +283,8 @@ def write_inputs(case, folder):
         data.iloc[first - 1] *= 1.5  # the saved run ends on a bad price
         (folder / "splits.csv").write_text(f"date,ratio\n{data.index[50]},2\n")
         (folder / "dates.csv").write_text("\n".join(["date", *data.index[[40, 80]], ""]))
+    if case == "on_top":
+        (folder / "dates.csv").write_text(f"date,kind\n{data.index[40]},earnings\n")
     if case == "outside":
         write_outside_forecasts(bars["Close"][: last + 1], folder)
     if case == "market":
@@ -330,8 +343,13 @@ def make_pickles(folder):
 
     stack = ss.Stack({"garch": ss.SMC(ss.models.garch(), particles=100)}, "bma", bank="instant")
     result = stack.update(ss.sp500()[:40])
+    prices = pd.read_csv(ROOT / "data" / "assets.csv", index_col=0, parse_dates=True)
+    portfolio = ss.run_portfolio(
+        prices[["STOCK", "BOND"]][:40], {"STOCK": 1, "BOND": -1}, bank="instant"
+    )
     folder.mkdir()
-    for name, value in {"stack": stack, "result": result, "forecast": stack.predict()}.items():
+    values = {"stack": stack, "result": result, "forecast": stack.predict(), "portfolio": portfolio}
+    for name, value in values.items():
         (folder / f"{name}.pickle").write_bytes(pickle.dumps(value))
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from cli.test_commands import table
-from helpers import contents
+from helpers import ROOT, contents
 
 import smc_stack as ss
 from portfolio.test_books import HELD, PRICES, correlated, run
@@ -62,6 +62,14 @@ def test_a_pickle_goes_on_as_the_portfolio_would(whole):
     copy = pickle.loads(pickle.dumps(live))
     assert_same(copy, live)
     assert_same(pickle.loads(pickle.dumps(copy.update(FOREIGN[-2:]))), whole)
+
+
+def test_a_released_pickle_opens_and_goes_on():
+    prices = pd.read_csv(ROOT / "data" / "assets.csv", index_col=0, parse_dates=True)
+    prices = prices[["STOCK", "BOND"]][:42]
+    released = pickle.loads((ROOT / "tests/fixtures/pickles_1.3/portfolio.pickle").read_bytes())
+    right = run(prices, {"STOCK": 1, "BOND": -1}).forecasts
+    np.testing.assert_allclose(released.update(prices).forecasts, right, rtol=0.02, atol=1e-5)
 
 
 def test_a_pickle_holds_users_code_and_how_the_data_are_read():

@@ -19,7 +19,7 @@ from smc_stack.stack.core import data_of
 CLASSES = ROOT / "tests/fixtures/release_1.2/classes"  # without risk numbers, it is tested apart
 FIXTURES = sorted({*(ROOT / "tests" / "fixtures").glob("release_*/*/")} - {CLASSES})
 SLOW_CASES = ("covariates", "default_bank", "latent", "own_model", "past_memory", "paths")
-SLOW_CASES += ("intraday", "measures", "own_code", "run_of_1.0")
+SLOW_CASES += ("intraday", "measures", "on_top", "own_code", "run_of_1.0")
 CASES = [pytest.param(p, marks=[pytest.mark.thorough] * (p.name in SLOW_CASES)) for p in FIXTURES]
 TABLES = {"log_scores": 1e-9, "weights": 1e-9, "forecasts": 1e-5}  # and how exactly each repeats
 

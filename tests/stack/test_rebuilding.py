@@ -229,7 +229,7 @@ def test_the_table_takes_about_200_bytes_a_row_for_each_filter(fitted):
     assert Path("run/table.bin").stat().st_size / len(fitted.history) < 2 * 230
 
 
-@pytest.mark.parametrize("version", ["1.1", "1.2"])
+@pytest.mark.parametrize("version", ["1.1", "1.2", "1.3"])
 def test_released_pickles_open(version, returns):
     stack, result, forecast = (
         pickle.loads((FIXTURES / f"pickles_{version}" / f"{name}.pickle").read_bytes())
