@@ -82,8 +82,9 @@ def runs_in(folder):
 
 @pytest.fixture(params=CASES, ids=lambda path: f"{path.parent.name}-{path.name}")
 def case(request):
-    shutil.copy(request.param.parent / "arithmetic.txt", ".")  # unless the case has its own
     shutil.copytree(request.param, ".", dirs_exist_ok=True)
+    if not Path("arithmetic.txt").exists():
+        shutil.copy(request.param.parent / "arithmetic.txt", ".")
     return request.param.name
 
 
