@@ -62,7 +62,7 @@ TOLERANCES = {
     "from_python": Deviations(1e-4, 1e-4, 1e-4, 1e-4, 1e-4, 1e-4),  # it draws no random numbers
     "intraday": Deviations(0.66, 0.016, 0.12, 4.2, 0.022, 0.03),
     "measures": Deviations(0.15, 0.008, 0.011, 0.055, 0.0015, 0.0032),
-    "on_top": Deviations(1, 1, 1, 1, 1, 1),
+    "on_top": Deviations(0.12, 0.003, 0.018, 0.014, 0.0015, 0.0014),
     "own_code": Deviations(0.072, 0.0017, 0.012, 0.062, 0.0018, 0.0032),
     "portfolio_of_1.1": Deviations(0.14, 0.008, 0.0007, 0.1, 0.009, 0.015),
     "quantities": Deviations(1e-4, 1e-4, 1e-4, 0.07, 0.0042, 0.01),
