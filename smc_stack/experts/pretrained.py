@@ -40,7 +40,7 @@ from smc_stack.protocols import Densities, Draws, Outline
 from smc_stack.series import Observations, date_of, days_of
 
 _MEASURES = (BAR, TILT, VOLUME)
-_NOTED_WIDENING = 0.1
+_NOTED_WIDENING = 0.2
 
 
 class Pretrained:

@@ -64,7 +64,7 @@ def test_the_command_tells_of_the_guess(cli):
     notices = json.loads(Path("run/summary.json").read_text())["notices"]
     [text] = [notice["text"] for notice in notices if notice["code"] == "report_guessed"]
     assert f"Note: {text}" in printed
-    assert text.split("volatility is")[1] in Path("run/report.html").read_text()
+    assert text in Path("run/report.html").read_text()
 
 
 @pytest.mark.parametrize(
