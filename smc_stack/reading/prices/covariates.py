@@ -189,7 +189,10 @@ def _until_overdue(
 
     It is an alert if the next is due on the last row.
     """
-    spacing = pd.Timedelta(hints.setdefault(f"{name} spacing", str(known.index.diff().median())))
+    key = f"{name} spacing"
+    if key not in hints:  # a later file may have one row, whose median spacing pandas 2 warns of
+        hints[key] = str(known.index.diff().median())
+    spacing = pd.Timedelta(hints[key])
     ages = times - known.index.to_series().reindex(times, method="ffill")
     if not ages.iloc[-1] < spacing + int(is_coarser) * _LONG_WEEKEND:
         warn(
