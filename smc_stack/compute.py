@@ -111,7 +111,7 @@ def thread_map(function: Callable[[T], U], items: Iterable[T], threads: bool = T
     """
     cores = usable_cores() if threads and length_hint(items, 2) > 1 else 1
     if cores == 1:
-        return [function(item) for item in items]
+        return list(map(function, items))
     # A spare thread keeps the cores busy while another holds the interpreter lock.
     # BLAS's limit is the whole process's, so a thread that set its own would lift the others'.
     with on_one_thread, ThreadPoolExecutor(cores + 1) as pool:

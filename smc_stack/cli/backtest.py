@@ -29,7 +29,7 @@ def backtest(
         bool, flag("--every-date", None, "Write the forecast from every date to walk_forward.csv.")
     ] = False,
 ) -> None:
-    """Backtest the forecast of the sum of H steps, or give that forecast from every date."""
+    """Backtest the forecast of the sum of H steps. Or give it from every date."""
     from smc_stack.cli.printing import print_json
     from smc_stack.report.verdicts import on_backtests
     from smc_stack.saved.folder import WALK_FORWARD, holds_portfolio, opened

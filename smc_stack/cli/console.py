@@ -58,8 +58,7 @@ def exit_if_alerted(
     sys.stdout.flush()  # in a shared log, the alerts follow the tables
     for alert in alerts:
         say(f"Alert: {printable(alert.text)} [{alert.code}]")
-    causes_left = {alert.code for alert in alerts}.difference(asked.allow or ())
-    if has_failed or (asked.strict and causes_left):
+    if has_failed or (asked.strict and {alert.code for alert in alerts} - set(asked.allow or ())):
         raise typer.Exit(1 if has_failed else 3)
 
 

@@ -76,6 +76,7 @@ def print_portfolio(outputs: PortfolioOutputs, change: Change | None) -> None:
     if outputs.forecast:
         print()
         print_table(*holding_rows(outputs.forecast.contributions, summary, most=10))
+        print("The risks are parts of the total, and a negative share is a hedge. Cash has no row.")
         _print_forecasts(summary)
     if change:
         print(printable(change_sentence(change, summary)))

@@ -8,7 +8,7 @@ from smc_stack.cli.places import choose_source
 def read(
     reading: flags.ReaderFlags, file: flags.Source = None, ticker: flags.Ticker = None
 ) -> None:
-    """Print time,return as understood, and on standard error what was decided."""
+    """Print a file's returns as understood. Standard error says what was decided."""
     from smc_stack.reading.api import read_returns
     from smc_stack.reading.yahoo.history import daily_bars
     from smc_stack.saved.tables import to_csv

@@ -33,7 +33,7 @@ def reproduce(
     out: flags.Out = None,
     overwrite: flags.Overwrite = False,
 ) -> None:
-    """Run one of the paper's experiments, and set the result beside the published one."""
+    """Run one of the paper's experiments. The result is set beside the published one."""
     from smc_stack.cli.printing import print_json
     from smc_stack.experiments.study import run, settings_of
 

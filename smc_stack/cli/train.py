@@ -28,7 +28,7 @@ def train(
     seed: flags.Seed = None,
     overwrite: Annotated[bool, flag("--overwrite", None, "Replace the file if it exists.")] = False,
 ) -> None:
-    """Train the pretrained expert on your own series, and validate it on later years of others."""
+    """Train the network on your own series. It is validated on later years of others."""
     from smc_stack.cli.printing import print_table
     from smc_stack.reading.tables.options import Options
     from smc_stack.runs.training import read_folder, trained

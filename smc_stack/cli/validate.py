@@ -28,7 +28,7 @@ def validate(
     ] = None,
     config: flags.ConfigFile = None,
 ) -> None:
-    """Compare the stored forecasts with historical simulation, EWMA, each expert and your own."""
+    """Compare the forecasts with rivals. They include historical simulation, EWMA and your own."""
     from smc_stack.cli.printing import print_ablation, print_json, print_table
     from smc_stack.report.validation import overview_rows, scope_sentence
     from smc_stack.runs import validation

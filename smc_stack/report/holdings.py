@@ -71,7 +71,7 @@ def signed(change: float, summary: JSON) -> str:
     """Format a gain or a change in a loss, which is in money if there is a position."""
     position = position_of(summary)
     text = money(change, position / 100) if position else amount(change, summary)
-    return f"+{text}" if change > 0 and text != "0" else text
+    return f"+{text}" if change > 0 else text
 
 
 def change_sentence(change: Change, summary: JSON) -> str:
@@ -79,4 +79,6 @@ def change_sentence(change: Change, summary: JSON) -> str:
     parts = {cause: signed(part, summary) for cause, part in change.parts.sum().items()}
     total = parts.pop("total")
     causes = ", ".join(f"{part} from {cause}" for cause, part in parts.items())
+    if not position_of(summary):
+        total += " of what is held"
     return f"Since the record as of {change.since}, the 99% VaR has changed by {total}: {causes}."

@@ -52,6 +52,16 @@ def test_they_are_near_the_truth_and_the_last_is_near_the_next_forecast(steady):
     np.testing.assert_allclose(monthly, 21 * usual, rtol=0.15)
 
 
+def test_those_of_the_held_assets_do_not_depend_on_the_others_and_agree_with_the_forecast():
+    held = pd.DataFrame({"A": [1, 0.6], "B": [0, 0.4]}, PRICES.index[[50, 90]])
+    beside, alone = run(PRICES, held), run(PRICES[["A", "B"]], held)
+    table = beside.covariances()
+    assert np.linalg.eigvalsh(table.to_numpy().reshape(-1, 3, 3)).min() > 0
+    pair = last_of(table).loc[["A", "B"], ["A", "B"]]
+    np.testing.assert_allclose(pair, last_of(alone.covariances()), rtol=1e-6)
+    np.testing.assert_allclose(pair, beside.predict().covariance.iloc[:2, :2], rtol=0.12)
+
+
 def test_the_variances_are_the_assets_own_forecasts_of_the_day_after_the_origin():
     portfolio = run(PRICES, out="book")
     stored = ss.Stack.load("book/assets/A").history.forecasts["volatility"]

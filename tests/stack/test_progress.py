@@ -14,7 +14,7 @@ from smc_stack.stack.core import data_of
 from smc_stack.stack.learning.step import updated
 
 Y = ss.sp500()[:200]
-TITLE = "Filtering with 1 expert(s)"
+TITLE = "Forecasting with 1 expert(s)"
 
 
 class Terminal(io.StringIO):

@@ -232,7 +232,7 @@ def with_block(whole: np.ndarray, block: np.ndarray, assets: np.ndarray) -> np.n
 def matrix_power(matrix: np.ndarray, exponent: float) -> np.ndarray:
     """Return a power of a symmetric matrix, which may be singular."""
     values, vectors = eigh(matrix)
-    is_kept = values > 1e-12 * values.max()
+    is_kept = values > 1e-12 * values.max(initial=0)
     vectors = vectors[:, is_kept]
     return (vectors * values[is_kept] ** exponent) @ vectors.T
 

@@ -5,15 +5,17 @@ its variance, and moving averages of the correlations. Nothing is simulated.
 """
 
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from smc_stack.arrays import nan_where, nans, not_nan
+from smc_stack.arrays import nan_where, nans, not_nan, submatrix
 from smc_stack.compute import on_one_thread, usable_memory
 from smc_stack.errors import InputError
 from smc_stack.experts.pretrained import variances_of_returns
+from smc_stack.portfolio.dependence.copulas import with_block
 from smc_stack.portfolio.dependence.correlations import (
     MovingCorrelation,
     positive_definite,
@@ -54,7 +56,7 @@ def covariances(
     Parameters
     ----------
     book : Book
-        It says which assets are converted, and by which rates.
+        It says which assets are held, and by which rates they are converted.
     prior_days : numpy.ndarray
         The strength of the correlations' shrinkage on each day.
     """
@@ -66,8 +68,13 @@ def covariances(
     is_shown = ~is_known @ abs(powers) == 0  # a foreign asset needs its exchange rate too
     volatilities = np.sqrt(np.nan_to_num(variances))
     matrices = nans((len(origins), n_assets, n_assets))
-    correlations = _correlations(panel, prior_days, origins.to_numpy(), horizon)
-    for matrix, row, correlation in zip(matrices, origins, correlations, strict=True):
+    within = partial(_correlations, panel, prior_days, origins.to_numpy(), horizon)
+    is_held = is_known & book.needed[1:]
+    of_held = within(is_held)
+    for matrix, row, correlation in zip(matrices, origins, within(is_known), strict=True):
+        if book.focus is not None:  # as in the next forecast, no other asset bears on the held ones
+            held = np.flatnonzero(is_held[row])
+            correlation = with_block(correlation, submatrix(next(of_held), held), held)
         loadings = volatilities[row, :, None] * powers
         covariance = loadings.T @ correlation @ loadings
         if panel.return_type == "log":  # to simple returns, as if those were lognormal
@@ -97,9 +104,12 @@ def _variances(panel: AssetPanel, asset: int, horizon: int) -> np.ndarray:
 
 
 def _correlations(
-    panel: AssetPanel, prior_days: np.ndarray, origins: np.ndarray, horizon: int
+    panel: AssetPanel, prior_days: np.ndarray, origins: np.ndarray, horizon: int, focus: np.ndarray
 ) -> Iterator[np.ndarray]:
-    """Yield the correlations of the assets' totals over the horizon, from each origin."""
+    """Yield the correlations of the assets' totals over the horizon, from each origin.
+
+    They are learned from the assets that `focus` marks on each day.
+    """
     pits = nan_where(panel.stale(), panel.all_pits)
     state = MovingCorrelation().init(panel.symbols)
     # Today's departure from the usual correlations fades.
@@ -107,7 +117,7 @@ def _correlations(
     leads = _leads(pits)
     for row in range(origins[-1] + 1):
         expert = MovingCorrelation(prior_days=prior_days[row])
-        state = updated(expert, state, pits[row], focus=panel.listed[row])
+        state = updated(expert, state, pits[row], focus[row])
         correlation = state.correlation
         if horizon > 1:
             correlation = todays_share * correlation + (1 - todays_share) * state.settled

@@ -147,7 +147,7 @@ def continued_stack(request: Request, saved: SavedRun) -> StackData:
         stack = restore(saved.stack, saved.where, experts, asked.pop("combiner", None))
     except ChangedError as error:
         raise InputError(
-            f"{error} Restore the run's own, or accept the change with `smc-stack update --revise`."
+            f"{error} The saved run was made with other settings. Restore those, or pass --revise."
         ) from None
     if run.found:  # a stack that was saved from Python began without any flags or config
         _warn_of_kept_settings(request, run, stack.spec, asked)

@@ -52,7 +52,7 @@ def updated(
     if not new:
         return data, None
     n_experts = len(data.names)
-    with open_bar(f"Filtering with {n_experts} expert(s)", n_experts * len(new.y)) as advance:
+    with open_bar(f"Forecasting with {n_experts} expert(s)", n_experts * len(new.y)) as advance:
         return learned(data, new, advance)
 
 
