@@ -15,7 +15,6 @@ import pandas as pd
 from arch import arch_model
 
 import smc_stack as ss
-from smc_stack.report.drawing import BLUE, GREY, png
 from smc_stack.validation import losses
 
 # A child's peak memory starts at its parent's size, so a small process goes between.
@@ -44,6 +43,8 @@ HEADLINES: dict[str, tuple[float, float]] = {}
 
 
 def draw_headlines(path: Path) -> None:
+    from smc_stack.report.drawing import BLUE, GREY, png  # a release that is compared may lack it
+
     def draw(job: str, ax: Any) -> None:
         bars = ax.barh(["arch", "ours"], HEADLINES[job][::-1], color=[GREY, BLUE])
         ax.bar_label(bars, fmt="%.2g s", padding=3)

@@ -79,6 +79,6 @@ def change_sentence(change: Change, summary: JSON) -> str:
     parts = {cause: signed(part, summary) for cause, part in change.parts.sum().items()}
     total = parts.pop("total")
     causes = ", ".join(f"{part} from {cause}" for cause, part in parts.items())
-    if not position_of(summary):
+    if "position" not in summary:
         total += " of what is held"
     return f"Since the record as of {change.since}, the 99% VaR has changed by {total}: {causes}."

@@ -267,7 +267,7 @@ def log_densities(
     density is that of the multivariate t, over the product of its marginal densities.
     """
     n_assets = len(pit)
-    shocks = _t_shocks(tuple(degrees), tuple(pit.tolist()))
+    shocks = _t_shocks(tuple(degrees), tuple(pit))
     distances = np.sum(solve_triangular(root, shocks, lower=True, check_finite=False) ** 2, axis=0)
     log_gamma = gammaln(degrees / 2)
     constant = gammaln((degrees + n_assets) / 2) - log_gamma - np.log(np.diag(root)).sum()

@@ -68,7 +68,7 @@ def covariances(
     is_shown = ~is_known @ abs(powers) == 0  # a foreign asset needs its exchange rate too
     volatilities = np.sqrt(np.nan_to_num(variances))
     matrices = nans((len(origins), n_assets, n_assets))
-    within = partial(_correlations, panel, prior_days, origins.to_numpy(), horizon)
+    within = partial(_correlations, panel, prior_days, origins.values, horizon)
     is_held = is_known & book.needed[1:]
     of_held = within(is_held)
     for matrix, row, correlation in zip(matrices, origins, within(is_known), strict=True):

@@ -102,7 +102,11 @@ def _from_months(
     if date_format is None and _first_matches(cells, _NAMED_MONTH):
         name = "month and year"
         cells = "1 " + cells
-    elif date_format in (None, "%Y.%m", "%Y,%m") and all_match(cells, _DECIMAL_MONTH):
+    elif (
+        date_format in (None, "%Y.%m", "%Y,%m")
+        and _first_matches(cells, _DECIMAL_MONTH)  # which spares a long file the next test
+        and all_match(cells, _DECIMAL_MONTH)
+    ):
         name = "decimal months"
         if hint != name and not (cells.str.len() == 7).any():
             return None
