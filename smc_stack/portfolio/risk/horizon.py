@@ -6,6 +6,7 @@ the next day. The other is that markets which close at different hours lead and 
 """
 
 from collections.abc import Callable
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -118,6 +119,7 @@ def _gains_ahead(
         exposed = exposure.while_closed(~is_open[step])
         return _book_gain(day, daily[step], exposed, scales[step], n_days=1)
 
+    @cache  # the last total is asked for twice: for its curves, and for its draws
     def total(step: int) -> _BookGain:
         n_days = step + 1
         exposed = exposure.while_closed(is_open[:n_days].sum(axis=0) == 0)

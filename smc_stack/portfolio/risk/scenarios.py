@@ -25,7 +25,7 @@ from smc_stack.portfolio.risk.strata import places_of, strata_of, uniform_places
 from smc_stack.predictive.curves import Curves
 
 _LEAST_WEIGHT = 1e-3  # a copula with less weight in the mixture gets no scenarios
-_MANY_ASSETS = 125
+_MANY_ASSETS = 125  # a book of up to twice as many gets half the scenarios, and so on
 _PLAIN_DRAWS = 8  # random draws that replace each stratum, for a copula that can only be sampled
 
 
